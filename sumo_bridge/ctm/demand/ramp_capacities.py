@@ -22,7 +22,7 @@ from sumo_bridge.readers.sumo_files.demand import Feature, read_demand, shared_t
 from sumo_bridge.readers.sumo_files.network import Connection, Network
 from sumo_bridge.readers.sumo_files.vehicles import Route, Vehicles, for_a_pass
 from sumo_bridge.road.corridor.meters import QUEUE_SPACING, bypass_lanes, ordinary_lanes
-from sumo_bridge.road.corridor.model import Ramp, RampKind
+from sumo_bridge.road.corridor.model import Ramp, RampKind, allowed_on_any
 from sumo_bridge.simulation.scenario.scenario import Scenario
 
 REACH = 1000.0  # m after an exit, in which an obstacle is looked for.
@@ -111,7 +111,7 @@ def _ramps_with_obstacles(scenario: Scenario, vehicles: Vehicles) -> Iterator[_T
         streams: Counter[tuple[str, Route]] = Counter()
         is_on_ramp = ramp.kind is RampKind.ON
         lanes = [lane for edge in ramp.road if is_on_ramp and ordinary_lanes(edge) for lane in bypass_lanes(edge)]
-        bypass = frozenset[str]().union(*(lane.allowed for lane in lanes))
+        bypass = allowed_on_any(lanes)
         for journey, times in vehicles.departures.items():
             if ramp.edge in journey.route and vehicles.classes.get(journey.vehicle_type) not in bypass:
                 streams[journey.vehicle_type, _test_route(network, ramp, journey.route)] += len(times)

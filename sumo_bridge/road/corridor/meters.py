@@ -7,7 +7,7 @@ from typing import NamedTuple
 from sumo_bridge.common.errors import InputError, suggest
 from sumo_bridge.common.settings import MeteringSettings
 from sumo_bridge.readers.sumo_files.network import ORDINARY, STEERABLE_CLASSES, Edge, Lane
-from sumo_bridge.road.corridor.model import Layout, Ramp, RampKind
+from sumo_bridge.road.corridor.model import Layout, Ramp, RampKind, allowed_on_any
 
 QUEUE_SPACING = 10.0  # m per vehicle, in a queue that creeps forward.
 BRAKING_ROOM = 100.0  # m. The stop line is this far from the ramp's start, if the ramp is long enough.
@@ -53,7 +53,7 @@ class Meter(NamedTuple):
 
     @property
     def bypass_classes(self) -> frozenset[str]:
-        return frozenset().union(*(lane.allowed for lane in bypass_lanes(self.edge)))
+        return allowed_on_any(bypass_lanes(self.edge))
 
     def is_named(self, name: str) -> bool:
         return name in _names_of(self.ramp)

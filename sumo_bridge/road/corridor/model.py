@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from sumo_bridge.common.errors import InputError, suggest
 from sumo_bridge.common.records import CorridorRecord, LayoutRecord
-from sumo_bridge.readers.sumo_files.network import SHOULDER_CLASS, Edge
+from sumo_bridge.readers.sumo_files.network import SHOULDER_CLASS, Edge, Lane
 
 
 class Group(IntEnum):
@@ -227,6 +227,11 @@ class Corridor:
     def boundary_at(self, position: float) -> int:
         return nearest(self.bounds, position)
 
+    def lane_end_after(self, interface: Interface) -> int:
+        """The boundary at which the interface's managed lane ends, or else the corridor does."""
+        count = len(self.cells)
+        return next((k + 1 for k in range(interface.last_cell, count) if not self.cells[k].joined), count)
+
     def is_at_lane_drop(self, interface: Interface) -> bool:
         """Whether the managed lane ends in this interface and leads nowhere, or does so soon along an open line."""
         if interface.by_route:
@@ -235,7 +240,7 @@ class Corridor:
         if not last.joined:
             return not (last.merges or last is self.cells[-1])
         start = next((cell.end for cell in reversed(self.cells[: interface.first_cell]) if not cell.joined), 0.0)
-        end = next((cell.end for cell in self.cells[interface.last_cell :] if not cell.joined), self.length)
+        end = self.bounds[self.lane_end_after(interface)]
         if end - interface.start > min(MERGE_LENGTH, MERGE_PART * (end - start)):
             return False
         following = (other for other in self.interfaces if other.first_cell == interface.last_cell + 1)
@@ -405,6 +410,11 @@ class Layout:
             "corridors": [corridor.describe() for corridor in self.corridors],
             "notes": list(self.notes),
         }
+
+
+def allowed_on_any(lanes: Iterable[Lane]) -> frozenset[str]:
+    """The vehicle classes that at least one of the lanes allows."""
+    return frozenset().union(*(lane.allowed for lane in lanes))
 
 
 def nearest(bounds: list[float], position: float) -> int:

@@ -138,8 +138,7 @@ def fill_nodes(
 
     `managed_capacity` is a control's limit on one managed lane, by cell.
     """
-    for n in range(len(nodes.downstream)):
-        k = nodes.downstream[n]
+    for n, k in enumerate(nodes.downstream):
         for g in range(2):
             _fill_demand(nodes.upstream[n], n, g, cells, managed_capacity, seen, weight, inputs.demand[n, g])
             _fill_supply(k, n, g, cells, seen, weight, inputs)

@@ -7,6 +7,7 @@ class may cross (an open line), and enough distance. The search runs upstream fr
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import cache
 from typing import NamedTuple
 
 from sumo_bridge.readers.sumo_files.network import Lane, Network
@@ -64,15 +65,11 @@ class LaneGraph:
                         vertex.onward.append(ahead)
                         ahead.begins = False
             downstream.add(edge)
-        self._at: dict[float, list[GraphLane]] = {}
+        self.at = cache(self._at)
 
-    def at(self, position: float) -> list[GraphLane]:
+    def _at(self, position: float) -> list[GraphLane]:
         """The lanes at a position. Inside a junction, the lanes that lead into it."""
-        if position not in self._at:
-            self._at[position] = [
-                vertex for vertices in self.by_edge.values() if _covers(vertices, position) for vertex in vertices
-            ]
-        return self._at[position]
+        return [vertex for vertices in self.by_edge.values() if _covers(vertices, position) for vertex in vertices]
 
     def open_until(self, lane: str, side: int) -> float:
         """How far a driver in this lane can go while the line on that side stays open."""

@@ -132,8 +132,7 @@ class RouteOptions:
         """Whether the managed lane ends soon. At a fork it may lead to the vehicle's exit, and is then no dead end."""
         if GP not in self.exit_groups or not self.corridor.is_at_lane_drop(interface):
             return False
-        cells = self.corridor.cells
-        lane_end = next((k for k in range(interface.last_cell, len(cells)) if not cells[k].joined), len(cells)) + 1
+        lane_end = self.corridor.lane_end_after(interface)
         return MANAGED not in self.exit_groups or self.corridor.boundary_at(self.exit_point.position) > lane_end
 
     def _passes(self, interface: Interface) -> bool:

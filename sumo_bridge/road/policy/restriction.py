@@ -18,7 +18,7 @@ from sumo_bridge.readers.sumo_files.network import (
     ORDINARY,
     SHOULDER_CLASS,
     STEERABLE_CLASSES,
-    Lane,
+    Connection,
     Network,
     change_attributes,
     class_list,
@@ -26,7 +26,7 @@ from sumo_bridge.readers.sumo_files.network import (
 )
 from sumo_bridge.readers.sumo_files.network_xml import LaneLink
 from sumo_bridge.readers.sumo_files.permissions import LaneChanges, allow_only
-from sumo_bridge.road.corridor.detect.groups import LaneGroups, find_groups
+from sumo_bridge.road.corridor.detect.groups import LaneGroups, allowed_by, find_groups
 from sumo_bridge.road.corridor.detect.tracks import find_tracks
 from sumo_bridge.road.corridor.model import GP, MANAGED, Track
 
@@ -60,11 +60,11 @@ def find_restriction(
         return restriction
     groups, _ = find_groups(network, settings)
     is_named = bool(settings.eligible_classes or settings.eligible_types)
-    for_cars = [lane for lane in _lanes(groups) if ORDINARY in lane.allowed and is_named]
+    for_cars = [lane for lane in groups.managed_lanes_on(groups.managed) if ORDINARY in lane.allowed and is_named]
     shoulders = _shoulders(groups, restriction.notes)
     if is_named and (attached or Feature.REROUTERS in demand.features):
         shoulders = []
-    on_shoulders = [lane for track in shoulders for lane in _lanes(groups, track)]
+    on_shoulders = groups.managed_lanes_on(edge for track in shoulders for edge in track.spans)
     if not for_cars and not on_shoulders:
         return restriction
 
@@ -86,10 +86,6 @@ def find_restriction(
     return restriction
 
 
-def _lanes(groups: LaneGroups, track: Track | None = None) -> list[Lane]:
-    return [lane for edge in (track.spans if track else groups.managed) for lane in groups.lanes(edge, MANAGED)]
-
-
 def _update(changes: LaneChanges, more: LaneChanges) -> None:
     changes |= {name: changes.get(name, {}) | attributes for name, attributes in more.items()}
 
@@ -98,7 +94,7 @@ def _shoulders(groups: LaneGroups, notes: list[str]) -> list[Track]:
     """The roads on which all named lanes are closed to traffic."""
     shoulders = []
     for track in find_tracks(groups, approach=APPROACH):
-        lanes = _lanes(groups, track)
+        lanes = groups.managed_lanes_on(track.spans)
         closed = [lane.id for lane in lanes if lane.allowed.isdisjoint(STEERABLE_CLASSES)]
         if len(closed) == len(lanes):
             shoulders.append(track)
@@ -138,8 +134,7 @@ def _own_classes(network: Network, demand: DeclaredDemand, settings: CorridorSet
             f"`eligible_types`: SUMO restricts lanes by class, and other types have all of {', '.join(CARPOOLS)}. Give "
             f"{some(sharing)} a vClass that no other type has."
         )
-    lanes = (raw for edge in network.edges.values() for raw in edge.raw_lanes)
-    permissions = {permitted(raw.get("allow"), raw.get("disallow")) for raw in lanes}
+    permissions = {allowed_by(raw) for edge in network.edges.values() for raw in edge.raw_lanes}
     with_own_lanes = set[str]().union(*(allowed for allowed in permissions if ORDINARY not in allowed))
     return dict.fromkeys(sharing, min(spare, key=lambda vehicle_class: vehicle_class in with_own_lanes))
 
@@ -151,7 +146,7 @@ def _like_cars(network: Network, classes: list[str]) -> LaneChanges:
         return changes
     for edge in (*network.edges.values(), *network.internal.values()):
         for raw in edge.raw_lanes:
-            rules = {"allow": permitted(raw.get("allow"), raw.get("disallow"))}
+            rules = {"allow": allowed_by(raw)}
             rules |= {key: permitted(raw.get(key)) for key in LINES}
             for key, allowed in rules.items():
                 if ORDINARY in allowed and not allowed.issuperset(classes):
@@ -197,7 +192,11 @@ def _links_along(groups: LaneGroups, edge: str, following: str) -> Iterator[tupl
 
 def _link_beside(groups: LaneGroups, edge: str, following: str, index: int) -> LaneLink:
     beside = min(groups.links(edge, following, GP, GP), key=lambda link: abs(link.from_lane - index))
-    return LaneLink(f"{edge}_{beside.from_lane}", f"{following}_{beside.to_lane}")
+    return _by_lane_ids(edge, following, beside)
+
+
+def _by_lane_ids(edge: str, following: str, link: Connection) -> LaneLink:
+    return LaneLink(f"{edge}_{link.from_lane}", f"{following}_{link.to_lane}")
 
 
 def _is_cut_off(groups: LaneGroups, edge: str, following: str) -> bool:
@@ -216,9 +215,7 @@ def _connect_lane_by_lane(groups: LaneGroups, edge: str, following: str, restric
     if has_off_ramp or has_on_ramp:
         restriction.notes.append(NOT_CONNECTED.format(edge, following))
         return
-    old = {
-        LaneLink(f"{edge}_{link.from_lane}", f"{following}_{link.to_lane}") for link in groups.links(edge, following)
-    }
+    old = {_by_lane_ids(edge, following, link) for link in groups.links(edge, following)}
     for lane, onward in zip(before.lanes, after.lanes, strict=True):
         link = LaneLink(lane.id, onward.id)
         if link not in old:

@@ -150,25 +150,16 @@ class Policy:
         return time + min((start - time) % DAY for start, _ in self._spans)
 
 
-class Policies:
+class Policies(list[Policy]):
     """The policies of all corridors, by the corridor's index."""
 
     def __init__(self, settings: Settings, layout: Layout) -> None:
         for name in settings.policy.by_corridor:
             layout.corridor_number(name, "policy.by_corridor")
         self._corridors = layout.corridors
-        self._policies = [Policy(settings, corridor.id) for corridor in layout.corridors]
+        super().__init__(Policy(settings, corridor.id) for corridor in layout.corridors)
         self.values = ValuesOfTime(settings.toll)
         self.is_plain = all(policy.is_plain for policy in self)
-
-    def __getitem__(self, corridor: int) -> Policy:
-        return self._policies[corridor]
-
-    def __iter__(self) -> Iterator[Policy]:
-        return iter(self._policies)
-
-    def __len__(self) -> int:
-        return len(self._policies)
 
     def are_open(self, time: float) -> AreOpen:
         return tuple(policy.is_open(time) for policy in self)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from sumo_bridge.readers.sumo_files.network import BUSES, CARPOOL, ORDINARY, ROAD_CLASSES, Lane
 from sumo_bridge.road.corridor.detect.access import MIN_OPENING, AccessZone
-from sumo_bridge.road.corridor.detect.groups import LaneGroups
+from sumo_bridge.road.corridor.detect.groups import LaneGroups, runs_in
 from sumo_bridge.road.corridor.model import GP, MANAGED, Cell, Group, Ramp, Track, nearest
 
 MIN_CELL = 100.0  # m. Counts in shorter cells are noisy, so a ramp or lane drop this near a boundary uses that one.
@@ -87,16 +87,16 @@ def _auxiliary_lanes(groups: LaneGroups, track: Track, ramps: list[float], group
     counts = [len(groups.indices(edge, group)) for edge in edges]
     lane_counts = Counter[str]()
     for width in range(2, max(counts) + 1):
-        first = 0
-        for k, count in enumerate(counts):
-            if count >= width:
-                continue
-            if 0 < first < k:  # The edges from `first` up to k are a stretch with this many lanes.
-                start = track.spans[edges[first]][0]
-                end = track.spans[edges[k - 1]][1]
-                if end - start <= MAX_AUXILIARY and any(start - SLIVER <= x <= end + SLIVER for x in ramps):
-                    lane_counts.update(edges[first:k])
-            first = k + 1
+        for run in runs_in(k for k, count in enumerate(counts) if count >= width):
+            stretch = [edges[k] for k in run]
+            first_edge = stretch[0]
+            last_edge = stretch[-1]
+            if first_edge == edges[0] or last_edge == edges[-1]:
+                continue  # The lane may go on beyond the track.
+            start, _ = track.spans[first_edge]
+            _, end = track.spans[last_edge]
+            if end - start <= MAX_AUXILIARY and any(start - SLIVER <= x <= end + SLIVER for x in ramps):
+                lane_counts.update(stretch)
     return lane_counts
 
 

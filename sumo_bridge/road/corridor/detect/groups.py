@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from sumo_bridge.common.errors import InputError, suggest
+from sumo_bridge.common.files import Attributes
 from sumo_bridge.common.settings import CorridorSettings
 from sumo_bridge.readers.sumo_files.network import (
     ALL_CLASSES,
@@ -16,7 +17,7 @@ from sumo_bridge.readers.sumo_files.network import (
     Network,
     permitted,
 )
-from sumo_bridge.road.corridor.model import GP, MANAGED, Corridor, Group
+from sumo_bridge.road.corridor.model import GP, MANAGED, Corridor, Group, allowed_on_any
 
 LaneIndices = dict[str, list[int]]  # By edge.
 
@@ -52,6 +53,9 @@ class LaneGroups:
     def lanes(self, edge: str, group: Group) -> list[Lane]:
         return [self.network.edges[edge].lanes[index] for index in self.indices(edge, group)]
 
+    def managed_lanes_on(self, edges: Iterable[str]) -> list[Lane]:
+        return [lane for edge in edges for lane in self.lanes(edge, MANAGED)]
+
     def group_of(self, edge: str, index: int) -> Group | None:
         return next((group for group in Group if index in self.indices(edge, group)), None)
 
@@ -64,7 +68,7 @@ class LaneGroups:
         return edge in self.managed and not self.indices(edge, GP)
 
     def allowed(self, edge: str, group: Group) -> frozenset[str]:
-        return frozenset().union(*(lane.allowed for lane in self.lanes(edge, group)))
+        return allowed_on_any(self.lanes(edge, group))
 
     def links(
         self, edge: str, following: str, source: Group | None = None, target: Group | None = None
@@ -78,13 +82,17 @@ class LaneGroups:
                 pairs.append(link)
         return pairs
 
+    def links_ahead(self, edge: str, following: str, group: Group | None = None) -> list[Connection]:
+        """The connections that do not turn around. With a `group`, only those that stay in it."""
+        return [link for link in self.links(edge, following, group, group) if not link.turns_around]
+
     def neighbours(self, edge: str, forward: bool) -> Iterator[str]:
         """The edges that traffic drives on to, or comes from, without turning around."""
         road = self.network.edges[edge]
         others = road.outgoing if forward else road.incoming
         for other in others:
-            links = self.links(edge, other) if forward else self.links(other, edge)
-            if any(not link.turns_around for link in links):
+            links = self.links_ahead(edge, other) if forward else self.links_ahead(other, edge)
+            if links:
                 yield other
 
     def crossing(self, edge: str) -> Crossing:
@@ -143,7 +151,7 @@ def groups_since(corridor: Corridor, network: Network) -> LaneGroups:
                 managed.setdefault(edge, []).append(lane.index)
     for edge, indices in managed.items():  # A bus lane at the far kerb is not part of the managed lane.
         known = {index for index in indices if network.edges[edge].lanes[index].id in corridor.lanes}
-        blocks = _runs(indices)
+        blocks = runs_in(indices)
         managed[edge] = [index for block in blocks if known.intersection(block) for index in block] or blocks[-1]
     return LaneGroups(network, managed, general)
 
@@ -160,11 +168,16 @@ def lanes_through(links: list[Connection]) -> int:
 
 def _restricted_blocks(edge: Edge, wanted: frozenset[str]) -> list[list[int]]:
     """Blocks of adjacent lanes that are closed to passenger cars and open to a class in `wanted`."""
-    allowed = (permitted(raw.get("allow"), raw.get("disallow")) for raw in edge.raw_lanes)
-    return _runs([index for index, classes in enumerate(allowed) if ORDINARY not in classes and classes & wanted])
+    allowed = map(allowed_by, edge.raw_lanes)
+    return runs_in(index for index, classes in enumerate(allowed) if ORDINARY not in classes and classes & wanted)
 
 
-def _runs(indices: list[int]) -> list[list[int]]:
+def allowed_by(raw_lane: Attributes) -> frozenset[str]:
+    """The classes that a lane's attributes allow. A search of a whole city so builds no `Lane`."""
+    return permitted(raw_lane.get("allow"), raw_lane.get("disallow"))
+
+
+def runs_in(indices: Iterable[int]) -> list[list[int]]:
     """[[0], [2, 3]] for [0, 2, 3]."""
     runs: list[list[int]] = []
     for index in indices:

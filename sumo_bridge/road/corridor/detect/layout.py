@@ -5,7 +5,7 @@ In an update, cells keep their boundaries and interfaces keep their numbers.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import count, groupby
+from itertools import count
 from typing import NoReturn
 
 import numpy as np
@@ -23,11 +23,22 @@ from sumo_bridge.readers.sumo_files.network import (
 )
 from sumo_bridge.road.corridor.detect.access import MIN_OPENING, AccessZone, find_zones
 from sumo_bridge.road.corridor.detect.cells import SLIVER, cell_bounds, describe_cells
-from sumo_bridge.road.corridor.detect.groups import LaneGroups, find_groups, groups_since
+from sumo_bridge.road.corridor.detect.groups import LaneGroups, find_groups, groups_since, runs_in
 from sumo_bridge.road.corridor.detect.places import cell_ranges, find_ramps, place_interfaces, place_lanes
 from sumo_bridge.road.corridor.detect.selection import left_out_notes, select_lanes
 from sumo_bridge.road.corridor.diagram import usual_limit
-from sumo_bridge.road.corridor.model import GP, MANAGED, Access, Cell, Corridor, Interface, Layout, RampKind, Track
+from sumo_bridge.road.corridor.model import (
+    GP,
+    MANAGED,
+    Access,
+    Cell,
+    Corridor,
+    Interface,
+    Layout,
+    RampKind,
+    Track,
+    allowed_on_any,
+)
 
 SHORT_GATE = 200.0  # m. At freeway speeds, many crossings fail in a shorter gate.
 MAX_CORRIDOR = 1_000_000.0  # m. Anything longer is a mistake in the network's units.
@@ -77,7 +88,7 @@ def _corridor(groups: LaneGroups, track: Track, settings: CorridorSettings, earl
 
 
 def _eligible_classes(groups: LaneGroups, track: Track, settings: CorridorSettings) -> frozenset[str]:
-    allowed = frozenset[str]().union(*(groups.allowed(edge, MANAGED) for edge in track.spans))
+    allowed = allowed_on_any(groups.managed_lanes_on(track.spans))
     if settings.eligible_classes:
         closed_for_now = not allowed & ROAD_CLASSES
         return _named_classes(settings) & (ALL_CLASSES if closed_for_now else allowed)
@@ -226,9 +237,6 @@ def _as_open_now(interface: Interface, zones: list[AccessZone]) -> Interface:
 def _uncovered_cells(zone: AccessZone, cells: Sequence[Cell], interfaces: list[Interface]) -> list[tuple[int, int]]:
     """The first and last cell of each interface that the zone still needs."""
     covered = {k for interface in interfaces for k in range(interface.first_cell, interface.last_cell + 1)}
-
-    def is_new(k: int) -> bool:
-        return k not in covered and cells[k].lanes[MANAGED] > 0 and _overlap(zone, cells[k]) >= MIN_OPENING
-
-    runs = [list(run) for new, run in groupby(range(len(cells)), is_new) if new]
+    beside_lane = (k for k, cell in enumerate(cells) if cell.lanes[MANAGED] and _overlap(zone, cell) >= MIN_OPENING)
+    runs = runs_in(k for k in beside_lane if k not in covered)
     return [first_and_last for run in runs for first_and_last in cell_ranges(zone, run)]

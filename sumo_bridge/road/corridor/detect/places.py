@@ -28,14 +28,13 @@ Places = dict[str, LanePlace]  # By lane id.
 
 def find_ramps(groups: LaneGroups, track: Track) -> list[Ramp]:
     """Roads that join or leave the track between its ends."""
-    ramps = []
-    for name in track.through_edges:
-        edge = groups.network.edges[name]
-        if name != track.mainline[0]:
-            ramps += [_ramp(groups, track, name, other, RampKind.ON) for other in edge.incoming]
-        if name != track.mainline[-1]:
-            ramps += [_ramp(groups, track, name, other, RampKind.OFF) for other in edge.outgoing]
-    return sorted(filter(None, ramps), key=lambda ramp: ramp.position)
+    ramps: list[Ramp] = []
+    for edge in track.through_edges:
+        if edge != track.mainline[0]:
+            ramps += _ramps_at(groups, track, edge, RampKind.ON)
+        if edge != track.mainline[-1]:
+            ramps += _ramps_at(groups, track, edge, RampKind.OFF)
+    return sorted(ramps, key=lambda ramp: ramp.position)
 
 
 def place_interfaces(
@@ -76,19 +75,21 @@ def place_lanes(groups: LaneGroups, track: Track) -> Places:
     return places | dict(_junction_lanes(groups, track, places))
 
 
-def _ramp(groups: LaneGroups, track: Track, edge: str, other: str, kind: RampKind) -> Ramp | None:
-    """None if `other` is part of the track, or is only reached by turning around."""
-    if kind is RampKind.ON:
-        position = track.spans[edge][0]
-        lanes = {link.to_lane for link in groups.links(other, edge) if not link.turns_around}
-    else:
-        position = track.spans[edge][1]
-        lanes = {link.from_lane for link in groups.links(edge, other) if not link.turns_around}
-    if not lanes or other in track.spans:
-        return None
-    group = GP if lanes & set(groups.indices(edge, GP)) else MANAGED
-    road = _ramp_road(groups.network, track, other, kind)
-    return Ramp(other, kind, group, position, len(lanes), groups.network.edges[other].name, edge, road)
+def _ramps_at(groups: LaneGroups, track: Track, edge: str, kind: RampKind) -> Iterator[Ramp]:
+    """The on-ramps at the start of an edge of the track, or the off-ramps at its end."""
+    start, end = track.spans[edge]
+    for other in groups.neighbours(edge, forward=kind is RampKind.OFF):
+        if other in track.spans:
+            continue
+        if kind is RampKind.ON:
+            position = start
+            lanes = {link.to_lane for link in groups.links_ahead(other, edge)}
+        else:
+            position = end
+            lanes = {link.from_lane for link in groups.links_ahead(edge, other)}
+        group = GP if lanes.intersection(groups.indices(edge, GP)) else MANAGED
+        road = _ramp_road(groups.network, track, other, kind)
+        yield Ramp(other, kind, group, position, len(lanes), groups.network.edges[other].name, edge, road)
 
 
 def _ramp_road(network: Network, track: Track, first: str, kind: RampKind) -> tuple[Edge, ...]:
@@ -158,9 +159,7 @@ def _junction_lanes(groups: LaneGroups, track: Track, places: Places) -> Iterato
     edges = groups.network.edges
     for edge, (_, end) in track.spans.items():
         for following in (other for other in edges[edge].outgoing if other in track.spans):
-            for link in groups.links(edge, following):
-                if link.turns_around:
-                    continue
+            for link in groups.links_ahead(edge, following):
                 ahead = places[edges[following].lanes[link.to_lane].id]
                 position = end
                 for lane in groups.network.internal_lanes(link):

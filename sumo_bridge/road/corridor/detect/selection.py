@@ -44,7 +44,7 @@ def select_lanes(groups: LaneGroups, settings: CorridorSettings) -> tuple[LaneGr
         fewer = groups.only(edge for edge in groups.managed if edge in meeting or edge not in studied)
         remaining = find_tracks(fewer, settings.approach_m)
         if remaining or criterion is _not_on_ramps:  # A road's only bus lane or urban lane is the one that is meant.
-            left_out[reason] = [lane.id for edge in sorted(studied - meeting) for lane in groups.lanes(edge, MANAGED)]
+            left_out[reason] = [lane.id for lane in groups.managed_lanes_on(sorted(studied - meeting))]
             groups = fewer
             tracks = remaining
     return groups, tracks, left_out
@@ -73,7 +73,7 @@ def _for_carpools(groups: LaneGroups, named_classes: list[str]) -> set[str]:
 
 def _on_freeways(groups: LaneGroups, tracks: list[Track]) -> set[str]:
     def top_speed(track: Track) -> float:
-        return max(lane.speed for edge in track.spans for lane in groups.lanes(edge, MANAGED))
+        return max(lane.speed for lane in groups.managed_lanes_on(track.spans))
 
     return _managed_edges(groups, [track for track in tracks if top_speed(track) >= FREEWAY_SPEED])
 

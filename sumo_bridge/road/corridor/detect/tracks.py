@@ -137,7 +137,7 @@ def _main_neighbour(groups: LaneGroups, edge_id: str, group: Group, forward: boo
 
 def _continuity(groups: LaneGroups, first: str, second: str, group: Group) -> Continuity | None:
     """None if `second` is another road."""
-    links = [link for link in groups.links(first, second, group, group) if not link.turns_around]
+    links = groups.links_ahead(first, second, group)
     carries = bool(groups.links(first, second, MANAGED, MANAGED))
     if not links or (links[0].turns_off and not carries):
         return None
