@@ -40,7 +40,6 @@ class TollArrays(NamedTuple):
     next_interface: Array  # [cell]
     ends_zone: Array  # [interface]
     payers: Array  # Records with the fields of `TollPayers`, for the corridors on which the toll is in force.
-    takings: Takings  # By period since `first_period`. The kernels write them.
 
 
 class ControlInputs(NamedTuple):
@@ -58,6 +57,7 @@ class ControlInputs(NamedTuple):
     metering_rates: Array  # [period since first_period, source], veh/s. Infinite without a meter.
     has_toll: bool
     tolls: TollArrays
+    takings: Takings  # By period since `first_period`. The kernels write them.
 
 
 class CtmRoad(NamedTuple):
@@ -141,3 +141,6 @@ class CtmLog(NamedTuple):
     admitted: Array  # [source, without or with bypass], vehicles that entered
     ramp_queues: Array  # [source], vehicle-seconds of those without a bypass
     spilled: Array  # [cell], vehicle-seconds in the outer lane, of the queue from a full off-ramp
+
+    def during(self, periods: slice) -> "CtmLog":
+        return CtmLog(*(values[periods] for values in self))

@@ -13,7 +13,6 @@ from sumo_bridge.common.settings import Settings
 from sumo_bridge.ctm.arrays import ControlInputs, CtmLog, CtmRoad, CtmState, TollArrays
 from sumo_bridge.ctm.demand.commodities import TollPayers
 from sumo_bridge.ctm.demand.loading import Loading
-from sumo_bridge.ctm.ramps import source_of
 from sumo_bridge.ctm.tolls import admit_payers
 from sumo_bridge.lane_choice.models import Model
 from sumo_bridge.lane_choice.node import Array
@@ -41,11 +40,10 @@ class CtmControlAdapter:
         prices, _, metering, _ = self.controls.actions(np.array([loading.begin]))
         self._meter_sources = _meter_sources(loading, metering.meters if metering else [])
         self._tolls = _toll_arrays(layout, loading, settings, model)
-        self._payers = self._tolls.payers
+        self._were_open = loading.phases[0].are_open
         if prices is not None:
             post(self._tolls.drivers, prices[0])
         self._no_curves = SpeedFlowCurves.without_limits(len(layout.cells))
-        self._source_cells = loading.source_cell
         self._rows: dict[str, list[Columns]] = defaultdict(list)
 
     @property
@@ -62,15 +60,12 @@ class CtmControlAdapter:
         prices, limits, metering, curves = self.controls.actions(middles)
         cells, flows = limits or FlowLimits([], np.zeros((len(middles), 0, len(LIMITED))))
         interfaces, commodities = road.has_right.shape
-        rates = np.full((len(middles), len(self._source_cells)), np.inf)
+        rates = np.full((len(middles), len(road.source_limit)), np.inf)
         if metering:
             is_metered = self._meter_sources.any(axis=0)
             rates[:, is_metered] = metering.rates @ self._meter_sources[:, is_metered]
-        paying_before = set(self._tolls.payers["corridor"])
-        self._tolls = tolls = self._tolls._replace(
-            payers=self._payers[~np.array(are_open)[self._payers["corridor"]]],
-            takings=_no_takings(len(middles), len(road.length), len(self._tolls.drivers.prices)),
-        )
+        payers = self._tolls.payers
+        payers = payers[~np.take(are_open, payers["corridor"])]  # Nobody pays for a lane that is open to all.
         inputs = ControlInputs(
             first_period=first_period,
             limited_cells=np.array(cells, np.int64),
@@ -80,21 +75,32 @@ class CtmControlAdapter:
             curves=curves or self._no_curves,
             metering_rates=rates,
             has_toll=prices is not None,
-            tolls=tolls,
+            tolls=self._tolls._replace(payers=payers),
+            takings=_no_takings(len(middles), len(road.length), len(self._tolls.drivers.prices)),
         )
+        if are_open != self._were_open:
+            follow_rights(road, state, road.has_right)
         if prices is not None:
-            price_has_changed = post(tolls.drivers, prices[0])
-            paying = set(tolls.payers["corridor"])
-            if paying - paying_before or (paying and price_has_changed):
+            price_has_changed = post(self._tolls.drivers, prices[0])
+            toll_begins = np.take(self._were_open, payers["corridor"]).any()
+            if toll_begins or (len(payers) and price_has_changed):
                 admit_payers(road, inputs, state)
                 follow_rights(road, state, inputs.admitted)
+        self._were_open = are_open
         return inputs
 
     def observe(
-        self, begins: Array, durations: Array, traffic: Traffic, road: CtmRoad, state: CtmState, log: CtmLog
+        self,
+        begins: Array,
+        durations: Array,
+        traffic: Traffic,
+        road: CtmRoad,
+        state: CtmState,
+        log: CtmLog,
+        takings: Takings,
     ) -> None:
         """Pass the measurements since the last call of `inputs` to the controls. `log` has only those periods."""
-        takings = Takings(*(values[: len(begins)] for values in self._tolls.takings))
+        takings = Takings(*(values[: len(begins)] for values in takings))  # The road may have emptied early.
         counts = self._meter_counts(road, state, log, durations)
         for name, rows in self.controls.observe(Measurements(begins, durations, traffic, takings, counts)).items():
             self._rows[name].append(rows)
@@ -124,7 +130,6 @@ def _toll_arrays(layout: Layout, loading: Loading, settings: Settings, model: Mo
         next_interface=zones.next_interface,
         ends_zone=zones.ends_zone,
         payers=np.array(loading.customers, PAYERS),
-        takings=_no_takings(0, len(layout.cells), len(zones.corridors)),
     )
 
 
@@ -135,8 +140,10 @@ def _no_takings(periods: int, cells: int, zones: int) -> Takings:
 
 def _meter_sources(loading: Loading, meters: list[Meter]) -> Array:
     """[meter, source]: 1 for the source that the meter controls."""
-    sources = np.array([source_of(loading, meter.cell, meter.ramp) for meter in meters], float)  # None becomes NaN.
-    return (sources[:, None] == np.arange(len(loading.source_cell))).astype(float)
+    sources = np.zeros((len(meters), len(loading.source_cell)))
+    for row, meter in zip(sources, meters, strict=True):
+        row[loading.sources_at(meter.cell, meter.ramp.group)] = 1.0
+    return sources
 
 
 def middles_of(begins: Array, durations: Array | float) -> Array:

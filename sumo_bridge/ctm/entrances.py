@@ -9,6 +9,7 @@ from sumo_bridge.ctm.arrays import ControlInputs, CtmRoad, CtmState
 from sumo_bridge.ctm.tolls import charge_at_entrance, offer_at_entrance
 from sumo_bridge.lane_choice.node import Array
 from sumo_bridge.road.corridor.model import GP, MANAGED
+from sumo_bridge.simulation.controls.toll_zones import NO_INTERFACE
 
 
 @lean_kernel
@@ -17,15 +18,16 @@ def assign_arrivals(road: CtmRoad, controls: ControlInputs, state: CtmState, per
     state.arriving[:] = 0.0
     if period >= len(road.arrivals):
         return
-    for k in range(len(road.source)):
-        if road.source[k] < 0:
+    for k, source in enumerate(road.source):
+        if source < 0:
             continue
         for c in range(len(admitted)):
             admitted[c] = road.may_be_managed[k, c]
-        if controls.has_toll:
+        can_pay = controls.has_toll and controls.tolls.next_interface[k] != NO_INTERFACE
+        if can_pay:
             offer_at_entrance(road, controls.tolls, k, admitted)
         _divide(road, period, k, admitted, state.arriving)
-        if controls.has_toll:
+        if can_pay:
             charge_at_entrance(road, controls.tolls, state, k)
 
 

@@ -10,21 +10,15 @@ from sumo_bridge.common.jit import lean_kernel
 from sumo_bridge.common.settings import Settings
 from sumo_bridge.ctm.arrays import ControlInputs, CtmLog, CtmRoad, CtmState, RampArrays
 from sumo_bridge.ctm.demand.loading import Loading
-from sumo_bridge.ctm.demand.ramp_capacities import INTERVAL
+from sumo_bridge.ctm.demand.ramp_capacities import INTERVAL, RampCapacity
 from sumo_bridge.lane_choice.node import Array
-from sumo_bridge.road.corridor.meters import QUEUE_SPACING, chosen_meters
-from sumo_bridge.road.corridor.model import GP, Layout, Ramp, RampKind
+from sumo_bridge.road.corridor.meters import QUEUE_SPACING, Meter, chosen_meters
+from sumo_bridge.road.corridor.model import GP, Layout, RampKind
 from sumo_bridge.road.policy.occupancy import Departure
 
 DEPARTURES = len(Departure)
 PASSING = 0.9  # The share of their capacity that the other lanes keep beside that queue.
 SINGLE_LANE = 1.5  # A cell's number of lanes is a mean over its length.
-
-
-def source_of(loading: Loading, cell: int, ramp: Ramp) -> int | None:
-    """The source by which an on-ramp feeds this cell. None if no vehicle enters there."""
-    sources = np.flatnonzero(loading.source_cell == cell)
-    return int(sources[ramp.group]) if len(sources) else None
 
 
 def ramp_arrays(layout: Layout, loading: Loading, settings: Settings) -> RampArrays:
@@ -52,25 +46,23 @@ def ramp_arrays(layout: Layout, loading: Loading, settings: Settings) -> RampArr
         if tested.ramp.kind is RampKind.OFF:
             exit_flows[:, cell - 1] += tested.at(elapsed)
             ramps.exit_storage[cell - 1] += tested.storage
-            continue
-        source = source_of(loading, cell, tested.ramp)
-        if source is not None:
-            signal_flows[:, source] += tested.at(elapsed)
-            _set_approach(ramps, loading, source, tested.storage, tested.bypass_classes)
+        else:
+            signal_flows[:, loading.sources_at(cell, tested.ramp.group)] += tested.at(elapsed)[:, None]
+            _set_approach(ramps, loading, cell, tested)
     if settings.metering.rule != "none":
         for meter in chosen_meters(layout, settings.metering):
-            source = source_of(loading, meter.cell, meter.ramp)
-            if source is not None:
-                _set_approach(ramps, loading, source, meter.storage, meter.bypass_classes)
+            _set_approach(ramps, loading, meter.cell, meter)
     for flows in (signal_flows, exit_flows):
         flows[flows == 0] = np.inf
     return ramps
 
 
-def _set_approach(ramps: RampArrays, loading: Loading, source: int, storage: float, bypass: frozenset[str]) -> None:
-    has_bypass = np.array([occupancy.vehicle_class in bypass for occupancy in loading.outside])
-    ramps.storage[source] = storage
-    ramps.bypasses[source] = has_bypass[loading.occupancy[loading.source_cell[source]]]
+def _set_approach(ramps: RampArrays, loading: Loading, cell: int, stop_line: RampCapacity | Meter) -> None:
+    """Write the storage and the bypass before the signal or meter of an on-ramp that feeds this cell."""
+    source = loading.sources_at(cell, stop_line.ramp.group)
+    has_bypass = np.array([occupancy.vehicle_class in stop_line.bypass_classes for occupancy in loading.outside])
+    ramps.storage[source] = stop_line.storage
+    ramps.bypasses[source] = has_bypass[loading.occupancy[cell]]
 
 
 @lean_kernel

@@ -70,9 +70,9 @@ def _road(
     begins[layout.first_cells] = True
     interface, source = np.full((2, len(cells)), -1)
     interface[nodes.downstream] = np.arange(len(nodes.downstream))
-    sources = np.arange(len(loading.source_cell))
-    source[loading.source_cell[::2]] = sources[::2]
-    at = loading.source_cell, sources % 2
+    entry_cells, first_sources = np.unique(loading.source_cell, return_index=True)
+    source[entry_cells] = first_sources
+    at = loading.source_cell, loading.source_group
     is_ramp = loading.source_lanes > 0
     road_lanes = np.minimum(lanes[at], loading.departure_lanes)
     source_limit = np.where(is_ramp, loading.source_lanes, road_lanes) * diagram.capacity[at]

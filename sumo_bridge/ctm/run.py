@@ -11,7 +11,6 @@ from sumo_bridge.common.modes import Simulator
 from sumo_bridge.common.notes import Note, Topic, input_notes, notes_by_wording
 from sumo_bridge.common.records import Summary
 from sumo_bridge.common.settings import Settings
-from sumo_bridge.ctm.arrays import CtmLog
 from sumo_bridge.ctm.demand.inputs import SumoInputs
 from sumo_bridge.ctm.demand.loading import load_ensemble
 from sumo_bridge.ctm.demand.unmodelled import unmodelled_notes
@@ -109,11 +108,11 @@ def _spread(summaries: list[Summary]) -> Summary:
 
 def _totals(result: CtmRun) -> list[object]:
     """Those that the run's tables do not give."""
-    return [result.trips, result.person_flows(result.loading.phases[0].layout), *result.control_totals]
+    return [result.trips, result.person_flows(), *result.controls.totals()]
 
 
 def _corridor_totals(result: CtmRun, model: Model, settings: Settings) -> CorridorTotals:
-    totals = CorridorTotals(result.loading.phases[0].layout, settings)
+    totals = CorridorTotals(result.layout, settings)
     _pass_rows(totals, result, model, [])
     return totals
 
@@ -121,9 +120,8 @@ def _corridor_totals(result: CtmRun, model: Model, settings: Settings) -> Corrid
 def _pass_rows(receiver: RunWriter | CorridorTotals, result: CtmRun, model: Model, rivals: list[Model]) -> None:
     """Give the receiver the rows of the run's cells and interfaces, some periods at a time."""
     log = result.log
-    for phase, periods in result.pieces(max(1, ROWS_AT_A_TIME // len(result.road.length))):
-        layout = result.loading.phases[phase].layout
-        road = result.roads[phase]
+    for phase, road, periods in result.pieces(longest=max(1, ROWS_AT_A_TIME // len(result.road.length))):
+        layout = phase.layout
         times = result.times[periods]
         nodes = nodes_in(road, log, periods)
         splits = log.splits[periods].reshape(nodes.known.shape)
@@ -142,7 +140,7 @@ def _notes(scenario: Scenario, inputs: SumoInputs, result: CtmRun) -> Iterator[N
     yield from result.loading.study_period.notes(inputs.begin)
     yield from input_notes(scenario.notes)
     yield from surveyed_road_notes(scenario.source, Simulator.MACRO)
-    yield from result.control_notes
+    yield from result.controls.notes()
     yield from trip_notes(result.trips, settings)
     yield from not_kept_out_note(scenario.types, layout)
     yield from unmodelled_notes(scenario, inputs)
@@ -192,7 +190,7 @@ class Ensemble:
             means[name] = (total.T / runs).T.copy()
         means["iterations"] = means["iterations"].round().astype(np.int64)
         means["converged"] = means["converged"] == 1
-        return replace(self._longest, log=CtmLog(**self._longest.log._asdict() | means), tables=self._mean_tables())
+        return replace(self._longest, log=self._longest.log._replace(**means), tables=self._mean_tables())
 
     def _mean_tables(self) -> Tables:
         tables = {table: dict(columns) for table, columns in self._longest.tables.items()}

@@ -1,20 +1,19 @@
 """Runs the CTM period by period, with its traffic controls."""
 
 import math
+import sys
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
 
 import numpy as np
 
-from sumo_bridge.common.notes import Note
 from sumo_bridge.common.settings import MacroSettings, Settings
 from sumo_bridge.ctm import steps
 from sumo_bridge.ctm.arrays import NO_MANAGED_LANE, ControlInputs, CtmLog, CtmRoad, CtmState
-from sumo_bridge.ctm.controls import TIME_DECIMALS, CtmControlAdapter, follow_rights, middles_of
+from sumo_bridge.ctm.controls import TIME_DECIMALS, CtmControlAdapter, middles_of
 from sumo_bridge.ctm.demand.inputs import most_periods
-from sumo_bridge.ctm.demand.loading import Loading, OutsideTrips
+from sumo_bridge.ctm.demand.loading import Loading, OutsideTrips, Phase
 from sumo_bridge.ctm.road import build_roads
 from sumo_bridge.lane_choice.models import Model, ModelKind
 from sumo_bridge.lane_choice.node import Array, Node
@@ -37,14 +36,18 @@ class CtmRun:
     log: CtmLog
     loading: Loading
     options: MacroSettings
-    tables: Tables = field(default_factory=dict)  # The output tables of the controls.
-    control_totals: list[object] = field(default_factory=list)
-    control_notes: list[Note] = field(default_factory=list)
+    controls: Control
+    tables: Tables  # The output tables of the controls.
 
     @property
     def road(self) -> CtmRoad:
         """The road at the start of the run."""
         return self.roads[0]
+
+    @property
+    def layout(self) -> Layout:
+        """The layout at the start of the run."""
+        return self.loading.phases[0].layout
 
     @property
     def period(self) -> float:
@@ -60,8 +63,7 @@ class CtmRun:
 
     @property
     def traffic(self) -> Traffic:
-        spans = _phase_spans(self.loading, 0, len(self.times))
-        parts = [self.traffic_in(slice(first, end), self.roads[k]) for k, first, end in spans]
+        parts = [self.traffic_in(periods, road) for _, road, periods in self.pieces()]
         return Traffic(*map(np.concatenate, zip(*parts, strict=True)))
 
     def traffic_in(self, periods: slice, road: CtmRoad) -> Traffic:
@@ -75,11 +77,14 @@ class CtmRun:
         density = or_else(ratio(time / durations, lane_metres))
         return Traffic(log.passed[periods] / durations, density, speed, log.joined[periods] / durations)
 
-    def pieces(self, longest: int) -> Iterator[tuple[int, slice]]:
-        """Slices of at most `longest` periods that each lie within one phase, with the index of that phase."""
-        for k, first, end in _phase_spans(self.loading, 0, len(self.times)):
-            for start in range(first, end, longest):
-                yield k, slice(start, min(end, start + longest))
+    def pieces(self, first: int = 0, longest: int = sys.maxsize) -> Iterator[tuple[Phase, CtmRoad, slice]]:
+        """The periods from `first` on, in slices of at most `longest` that each lie within one phase."""
+        phases = self.loading.phases
+        period_count = len(self.times)
+        ends = [*(min(phase.first_period, period_count) for phase in phases[1:]), period_count]
+        for phase, road, end in zip(phases, self.roads, ends, strict=True):
+            for start in range(max(first, phase.first_period), end, longest):
+                yield phase, road, slice(start, min(end, start + longest))
 
     @property
     def trips(self) -> TripTotals:
@@ -107,8 +112,8 @@ class CtmRun:
         """For each period of the log."""
         return self.loading.study_period.contains(self.times)
 
-    def person_flows(self, layout: Layout) -> PersonFlows:
-        flows = PersonFlows(layout)
+    def person_flows(self) -> PersonFlows:
+        flows = PersonFlows(self.layout)
         persons = [occupancy.counted_persons for occupancy in self.loading.outside]
         measured = self.in_study_period
         for duration, driven in zip(self.durations[measured], self.log.driven[measured], strict=True):
@@ -128,7 +133,7 @@ def simulate(layout: Layout, loading: Loading, settings: Settings, model: Model)
     road = roads[0]
     occupancy_classes = len(loading.outside)
     most = min(math.ceil(road.last_step / road.steps_per_period), most_periods(layout, road.arrivals[0].size))
-    state = _empty_state(road)._replace(vehicles=loading.present.copy())
+    state = _initial_state(road, loading)
     log = _empty_log(road, occupancy_classes, 0)
     used = 0
     adapter = CtmControlAdapter(layout, loading, settings, model)
@@ -138,71 +143,51 @@ def simulate(layout: Layout, loading: Loading, settings: Settings, model: Model)
         log = _empty_log(road, occupancy_classes, periods)
         for old, new in zip(earlier, log, strict=True):
             new[:used] = old
-        used, empty = _continue_run(CtmRun(roads, state, log, loading, settings.macro), used, model, adapter)
+        run = CtmRun(roads, state, log, loading, settings.macro, adapter.controls, tables={})
+        used, empty = _continue_run(run, used, model, adapter)
         if empty or periods == most:
             break
-    log = CtmLog(*(values[:used] for values in log))
-    totals = adapter.controls.totals()
-    notes = list(adapter.controls.notes())
-    return CtmRun(roads, state, log, loading, settings.macro, adapter.tables, totals, notes)
+    return replace(run, log=log.during(slice(used)), tables=adapter.tables)
 
 
 def _continue_run(run: CtmRun, first: int, model: Model, adapter: CtmControlAdapter) -> tuple[int, bool]:
     """Run from period `first` to the end of the log. Returns the periods used, and whether the road is empty."""
     state = run.state
     log = run.log
-    for phase, periods in _control_spans(run, first, adapter.controls):
-        road = run.roads[phase]
-        are_open = run.loading.phases[phase].are_open
-        if _opens_or_closes(run.loading, phase, periods.start):
-            follow_rights(road, state, road.has_right)
-        middles = middles_of(run.times[periods], run.durations[periods])
-        inputs = adapter.inputs(road, state, periods.start, middles, are_open)
-        if model.kind is ModelKind.OWN:
-            used, empty = _run_own_model(run, phase, inputs, periods.stop, model)
-        else:
-            options = np.array(model.numbers, np.float64)
-            used, empty = steps.run_periods(road, inputs, state, log, periods.stop, int(model.kind), options)
-        done = slice(periods.start, used)
-        logged = CtmLog(*(values[done] for values in log))
-        adapter.observe(run.times[done], run.durations[done], run.traffic_in(done, road), road, state, logged)
-        if empty:
-            return used, True
+    for phase, road, periods in run.pieces(first):
+        start = periods.start
+        while start < periods.stop:
+            end = _next_action(run, start, periods.stop)
+            middles = middles_of(run.times[start:end], run.durations[start:end])
+            inputs = adapter.inputs(road, state, start, middles, phase.are_open)
+            if model.kind is ModelKind.OWN:
+                used, empty = _run_own_model(run, phase, road, inputs, end, model)
+            else:
+                options = np.array(model.numbers, np.float64)
+                used, empty = steps.run_periods(road, inputs, state, log, end, int(model.kind), options)
+            done = slice(start, used)
+            traffic = run.traffic_in(done, road)
+            logged = log.during(done)
+            adapter.observe(run.times[done], run.durations[done], traffic, road, state, logged, inputs.takings)
+            if empty:
+                return used, True
+            start = end
     return len(run.times), False
 
 
-def _control_spans(run: CtmRun, first: int, controls: Control) -> Iterator[tuple[int, slice]]:
-    """The phase and periods of each call of the kernels. A call ends before the first midpoint with new actions."""
-    for phase, start, end in _phase_spans(run.loading, first, len(run.times)):
-        while start < end:
-            now = run.times[start]
-            wait = round((controls.next_observation(now) - now) / run.period, TIME_DECIMALS)  # In periods.
-            stop = start + max(1, math.ceil(min(wait - 0.5, end - start)))
-            yield phase, slice(start, stop)
-            start = stop
+def _next_action(run: CtmRun, period: int, latest: int) -> int:
+    """The first later period whose midpoint may have new control actions. One call of the kernels runs until then."""
+    now = run.times[period]
+    wait = round((run.controls.next_observation(now) - now) / run.period, TIME_DECIMALS)  # In periods.
+    return period + max(1, math.ceil(min(wait - 0.5, latest - period)))
 
 
-def _opens_or_closes(loading: Loading, phase: int, period: int) -> bool:
-    current = loading.phases[phase]
-    return phase > 0 and period == current.first_period and current.are_open != loading.phases[phase - 1].are_open
-
-
-def _phase_spans(loading: Loading, first: int, end: int) -> Iterator[tuple[int, int, int]]:
-    """The index, first period and end of each phase that falls within these periods."""
-    bounds = [*(phase.first_period for phase in loading.phases), end]
-    for k, (phase_first, phase_end) in enumerate(pairwise(bounds)):
-        start = max(first, phase_first)
-        stop = min(end, phase_end)
-        if start < stop:
-            yield k, start, stop
-
-
-def _empty_state(road: CtmRoad) -> CtmState:
+def _initial_state(road: CtmRoad, loading: Loading) -> CtmState:
     cells, classes = road.exits.shape
     by_role = len(road.nodes.downstream), 2, len(ROLES)
     by_source = len(road.source_limit), classes
     return CtmState(
-        vehicles=np.zeros((cells, 2, classes)),
+        vehicles=loading.present.copy(),
         queues=np.zeros(by_source),
         arriving=np.zeros(by_source),
         exit_queues=np.zeros((cells, classes)),
@@ -261,13 +246,13 @@ def nodes_in(road: CtmRoad, log: CtmLog, periods: slice) -> Node:
     return Node(demand, supply, priority, known, speed, density, eligible)
 
 
-def _run_own_model(run: CtmRun, phase: int, inputs: ControlInputs, end: int, model: Model) -> tuple[int, bool]:
+def _run_own_model(
+    run: CtmRun, phase: Phase, road: CtmRoad, inputs: ControlInputs, end: int, model: Model
+) -> tuple[int, bool]:
     """Like `steps.run_periods`, for a user's model, which compiled code cannot call."""
-    road = run.roads[phase]
     state = run.state
     log = run.log
-    stage = run.loading.phases[phase]
-    layout = stage.layout
+    layout = phase.layout
     work = steps.make_work(*road.exits.shape)
     drivers = inputs.tolls.drivers if inputs.has_toll else None
     is_near = approaches(layout).astype(float)
@@ -278,7 +263,7 @@ def _run_own_model(run: CtmRun, phase: int, inputs: ControlInputs, end: int, mod
         choosing = is_near @ state.vehicles.sum(axis=1) * (road.role == CHOOSING) * inputs.admitted
         mean_exits = ratio((choosing * exits).sum(axis=1), choosing.sum(axis=1))
         nodes = nodes_in(road, log, slice(period, period + 1))
-        nodes = with_context(nodes, layout, run.times[period], mean_exits, drivers, stage.are_open)
+        nodes = with_context(nodes, layout, run.times[period], mean_exits, drivers, phase.are_open)
         log.splits[period] = solve_nodes(model, nodes).splits
         log.converged[period] = True
         if not steps.advance(road, inputs, state, log, period, work):

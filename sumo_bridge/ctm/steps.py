@@ -124,7 +124,7 @@ def apply_flow_limits(road: CtmRoad, controls: ControlInputs, period: int, total
 @lean_kernel
 def sense(road: CtmRoad, controls: ControlInputs, state: CtmState, log: CtmLog, period: int) -> None:
     """Each interface's demands and supplies, from the same exponential means that the SUMO controller keeps."""
-    weight = state.mean_weight[0] if state.mean_weight[0] > 0 else 1.0
+    weight = state.mean_weight[0] or 1.0
     smoothed = SmoothedTraffic(
         state.mean_vehicles, state.mean_vehicles, state.mean_speeds, state.heading_on, state.joining
     )
@@ -233,7 +233,7 @@ def advance(
     update_mean(state.mean_speeds, log.distance[period], duration, road.smoothing)
     state.mean_weight[0] += road.smoothing * (1 - state.mean_weight[0])
     if controls.has_toll:
-        collect_tolls(controls.tolls, state, period - controls.first_period)
+        collect_tolls(controls.tolls, state, controls.takings, period - controls.first_period)
         inform_drivers(road, controls.tolls, log, period, total, leaving)
     return remaining > EMPTY or period + 1 < len(road.arrivals)
 
@@ -246,12 +246,13 @@ def run_periods(
     scratch = make_scratch(2, 2, ROLE_COUNT)
     trace = np.empty((0, TRACE_COLUMNS))
     work = make_work(len(road.length), state.queues.shape[1])
+    nodes = road.nodes
     for p in range(controls.first_period, end):
         sense(road, controls, state, log, p)
-        for n in range(len(road.nodes.downstream)):
+        for n in range(len(nodes.downstream)):
             log.iterations[p, n], log.converged[p, n] = solve_node(
-                model_kind, options, log.demand[p, n], log.supply[p, n], road.nodes.priority[n], road.nodes.known[n],
-                log.speed[p, n], log.density[p, n], road.nodes.eligible[n], log.splits[p, n], scratch, trace,
+                model_kind, options, log.demand[p, n], log.supply[p, n], nodes.priority[n], nodes.known[n],
+                log.speed[p, n], log.density[p, n], nodes.eligible[n], log.splits[p, n], scratch, trace,
             )  # fmt: skip
         if not advance(road, controls, state, log, p, work):
             return p + 1, True

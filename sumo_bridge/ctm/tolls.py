@@ -9,7 +9,7 @@ from sumo_bridge.lane_choice.node import Array
 from sumo_bridge.road.corridor.model import CHOOSING, GP, MANAGED
 from sumo_bridge.road.corridor.nodes import NO_CELL
 from sumo_bridge.simulation.controls import willingness
-from sumo_bridge.simulation.controls.toll_zones import NO_INTERFACE
+from sumo_bridge.simulation.controls.interface import Takings
 
 least_value = lean_kernel(willingness.least_value)
 undeterred = lean_kernel(willingness.undeterred)
@@ -36,8 +36,8 @@ def admit_payers(road: CtmRoad, controls: ControlInputs, state: CtmState) -> Non
         unpaid = payers.unpaid
         paid = payers.paid
         most_willing = 0.0
-        for n in range(len(tolls.corridor_of_interface)):
-            if tolls.corridor_of_interface[n] != payers.corridor:
+        for n, corridor in enumerate(tolls.corridor_of_interface):
+            if corridor != payers.corridor:
                 continue
             willing = _willing_share(tolls, n, payers)
             have_paid = _paid_share(road, state, n, unpaid, paid)
@@ -72,7 +72,7 @@ def offer_at_entrance(road: CtmRoad, tolls: TollArrays, k: int, admitted: Array)
     """Write the share of each unpaid commodity that would pay to depart in the managed lane of cell k."""
     n = tolls.next_interface[k]
     for payers in tolls.payers:
-        if n != NO_INTERFACE and payers.corridor == tolls.corridor_of_cell[k] and road.may_be_managed[k, payers.paid]:
+        if payers.corridor == tolls.corridor_of_cell[k] and road.may_be_managed[k, payers.paid]:
             admitted[payers.unpaid] = _willing_share(tolls, n, payers) * undeterred(tolls.drivers, n, payers.toll_share)
 
 
@@ -82,7 +82,7 @@ def charge_at_entrance(road: CtmRoad, tolls: TollArrays, state: CtmState, k: int
     n = tolls.next_interface[k]
     arriving = state.arriving[road.source[k] + MANAGED]
     for payers in tolls.payers:
-        if n != NO_INTERFACE and payers.corridor == tolls.corridor_of_cell[k]:
+        if payers.corridor == tolls.corridor_of_cell[k]:
             entering = arriving[payers.unpaid]
             state.entered[n, payers.unpaid] += entering
             arriving[payers.paid] += entering
@@ -90,21 +90,20 @@ def charge_at_entrance(road: CtmRoad, tolls: TollArrays, state: CtmState, k: int
 
 
 @lean_kernel
-def collect_tolls(tolls: TollArrays, state: CtmState, row: int) -> None:
+def collect_tolls(tolls: TollArrays, state: CtmState, takings: Takings, row: int) -> None:
     """Write the takings of the period that has ended. A vehicle that goes on into a new zone pays again."""
-    takings = tolls.takings
     for payers in tolls.payers:
-        for n in range(len(tolls.corridor_of_interface)):
+        for n, corridor in enumerate(tolls.corridor_of_interface):
             zone = tolls.drivers.zone_after[n]
             price = tolls.drivers.prices[zone] * payers.toll_share
-            if tolls.corridor_of_interface[n] == payers.corridor and price > 0:
+            if corridor == payers.corridor and price > 0:
                 new = state.entered[n, payers.unpaid]
                 going_on = state.entered[n, payers.paid] if tolls.ends_zone[n] else 0.0
                 takings.new_payers[row] += new
                 takings.payments[row, zone] += new + going_on
                 takings.revenue[row, zone] += (new + going_on) * price
-        for k in range(len(tolls.corridor_of_cell)):
-            if tolls.corridor_of_cell[k] == payers.corridor:
+        for k, corridor in enumerate(tolls.corridor_of_cell):
+            if corridor == payers.corridor:
                 takings.payers[row, k] += state.vehicles[k, MANAGED, payers.paid]
     state.entered[:] = 0.0
 

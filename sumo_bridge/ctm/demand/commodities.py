@@ -9,6 +9,7 @@ from bisect import bisect
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import cache
 from itertools import compress
 from typing import NamedTuple
 
@@ -18,16 +19,17 @@ from sumo_bridge.common.files import Attributes
 from sumo_bridge.ctm.demand.inputs import check_changes
 from sumo_bridge.ctm.demand.itinerary import Itinerary
 from sumo_bridge.lane_choice.node import Array
-from sumo_bridge.readers.sumo_files.demand import number_in
+from sumo_bridge.readers.sumo_files.demand import number_in, shared_type
 from sumo_bridge.readers.sumo_files.network import CAR_CLASSES, Network
-from sumo_bridge.readers.sumo_files.vehicles import Journey, Route
+from sumo_bridge.readers.sumo_files.vehicles import Journey, Route, Vehicles
+from sumo_bridge.results.columns import or_else, ratio
 from sumo_bridge.road.corridor.detect.cells import usual_class
 from sumo_bridge.road.corridor.detect.groups import lanes_through
 from sumo_bridge.road.corridor.detect.layout import redetect, with_limits
 from sumo_bridge.road.corridor.model import GP, INELIGIBLE, MANAGED, Corridor, Group, Layout
 from sumo_bridge.road.corridor.reach import LaneGraph
 from sumo_bridge.road.corridor.roles import Arrival, Exit, RouteOptions, find_exit, last_on_corridor
-from sumo_bridge.road.policy.occupancy import KnownPersons, Occupancies, OccupancyClass
+from sumo_bridge.road.policy.occupancy import Departure, KnownPersons, Occupancies, OccupancyClass
 from sumo_bridge.road.policy.opening import find_opening, general_classes
 from sumo_bridge.road.policy.rules import AreOpen, Policies
 from sumo_bridge.road.policy.vehicle_groups import Right, VehicleGroup, is_eligible_on_route, right_to_lane
@@ -38,6 +40,7 @@ LAST_SWITCH = 43_200.0  # s. The policy's operating hours are applied until this
 Permissions = tuple[tuple[str, str], ...]  # (lane, allowed classes) for each changed lane. Speed signs add none.
 # A bus with n riders is the share n / FULL_LOAD of a bus with this many. So buses need no commodity for each load.
 FULL_LOAD = 10_000
+NO_CELLS = range(0)
 
 
 class Stage(NamedTuple):
@@ -56,7 +59,7 @@ def stages_of(scenario: Scenario, timeline: list[RoadChange], last_departure: fl
     by_permissions: dict[Permissions, Layout] = {(): scenario.layout}
     stages = []
     for first, (lanes, are_open) in by_period.items():
-        network = scenario.network.changed(lanes) if lanes else scenario.network
+        network = scenario.network.changed(lanes)
         permissions = tuple(sorted((lane, now["allow"]) for lane, now in lanes.items() if "allow" in now))
         if permissions not in by_permissions:
             by_permissions[permissions] = _redetected(scenario, network)
@@ -157,7 +160,7 @@ class Commodity(NamedTuple):
     toll_share: float  # The share of the toll that they pay; 0 if they cannot buy access to the lane.
     has_paid: bool
     roles: tuple[CommodityRoles, ...]  # By state of the road.
-    ridden_cells: range = range(0)  # Where its vehicles carry FULL_LOAD riders.
+    ridden_cells: range = NO_CELLS  # Where its vehicles carry FULL_LOAD riders.
 
     @property
     def occupancy_with_riders(self) -> OccupancyClass:
@@ -184,83 +187,94 @@ class Commodities:
         corridors = self._layout.corridors
         self._corridor_of = {edge: k for k, corridor in enumerate(corridors) for edge in corridor.spans}
         self._commodities: list[dict[Commodity, int]] = [{} for _ in corridors]
-        self._known: dict[tuple[int, Exit, VehicleGroup, bool], Commodity] = {}
         self._policies = Policies(scenario.settings, self._layout)
         self._occupancies = Occupancies(scenario.settings, scenario.types)
-        self.violating = [0.0] * len(corridors)  # The share of the cars without a right that violate.
+        self._violating = [0.0] * len(corridors)  # The share of the cars without a right that violate.
         self._general_classes = [general_classes(self._network, corridor) for corridor in corridors]
-        self._paid_as: list[dict[int, int]] = [{} for _ in corridors]  # Maps each unpaid commodity to its paid one.
         self._route_roles = scenario.route_roles
-        self._lane_graphs: dict[tuple[int, int, str], LaneGraph] = {}
+        self._commodity = cache(self._new_commodity)
+        self._lane_graph = cache(self._new_lane_graph)
+        self.customers: dict[tuple[int, int], TollPayers] = {}  # By corridor and unpaid commodity.
 
     @property
     def width(self) -> int:
         return max(map(len, self._commodities))
 
-    def travellers(self, journey: Journey, vehicle_class: str) -> dict[Traveller, float]:
+    def travellers(
+        self, vehicles: Vehicles, journey: Journey, departure: Departure = Departure.DURING
+    ) -> Iterator[tuple[Traveller, float]]:
         """The vehicles that make a journey, divided by who is in them. Each part has its share."""
-        eligible_on = self._layout.eligible_on(journey.vehicle_type, vehicle_class)
-        is_eligible = is_eligible_on_route(eligible_on, set(self.corridors_on(journey.route)))
-        type_occupancy = self._occupancies.of_type(journey.vehicle_type, vehicle_class)
+        vehicle_type = journey.vehicle_type
+        # An unlisted type is one of SUMO's built-in types that are not cars.
+        vehicle_class = vehicles.classes.get(vehicle_type) or vehicles.classes.get(shared_type(vehicle_type), "bicycle")
+        stretches = list(self._stretches(journey.route))
+        eligible_on = self._layout.eligible_on(vehicle_type, vehicle_class)
+        is_eligible = is_eligible_on_route(eligible_on, {k for k, _, _ in stretches})
+        type_occupancy = self._occupancies.of_type(vehicle_type, vehicle_class)
         known = None if journey.person_number is None else KnownPersons(journey.person_number)
-        if known and journey.rides and type_occupancy.vehicle_class in CAR_CLASSES:  # Only a car's riders matter.
-            entry = next((first for _, first, _ in self._stretches(journey.route)), 0)
+        if known and type_occupancy.vehicle_class in CAR_CLASSES:  # Only a car's riders matter.
+            entry = min((first for _, first, _ in stretches), default=0)
             known = known._replace(riders=sum(ride.first_edge <= entry <= ride.last_edge for ride in journey.rides))
-        shares = self._occupancies.shares(type_occupancy, is_eligible, known)
-        return {Traveller(vehicle_class, occupancy, eligible_on): share for occupancy, share in shares.items()}
+        for occupancy, share in self._occupancies.shares(type_occupancy, is_eligible, known).items():
+            yield Traveller(vehicle_class, occupancy._replace(departure=departure), eligible_on), share
 
-    def corridors_on(self, route: Route) -> list[int]:
-        return [k for k, _, _ in self._stretches(route)]
+    def set_violators(self, vehicles: Vehicles) -> None:
+        """A policy gives the violators' share of the lane's users. Find their share of the cars that may not use it."""
+        per_user = np.array([policy.violators_per_user for policy in self._policies])
+        if not per_user.any():
+            return
+        entitled, cars = np.zeros((2, len(per_user)))
+        for journey, times in vehicles.departures.items():
+            for traveller, share in self.travellers(vehicles, journey):
+                count = share * len(times)
+                for k, _, _ in self._stretches(journey.route):
+                    group = self._group_of(traveller, k)
+                    if group.is_entitled:
+                        entitled[k] += count
+                    if group.may_violate:
+                        cars[k] += count
+        self._violating = np.minimum(1.0, or_else(ratio(per_user * entitled, cars))).tolist()
 
-    def group_of(self, traveller: Traveller, k: int) -> VehicleGroup:
+    def _group_of(self, traveller: Traveller, k: int) -> VehicleGroup:
         vehicle_class, occupancy, eligible_on = traveller
         return self._policies[k].group(vehicle_class, occupancy, k in eligible_on)
+
+    def _subgroups(self, traveller: Traveller, k: int) -> list[tuple[VehicleGroup, float]]:
+        """Those who keep the rule of corridor k, and the violators. Each part has its share."""
+        group = self._group_of(traveller, k)
+        violating = self._violating[k] if group.may_violate else 0.0
+        subgroups = (group, 1 - violating), (group.as_violator(), violating)
+        return [(subgroup, share) for subgroup, share in subgroups if share]
 
     def follow(
         self, journey: Journey, traveller: Traveller, itinerary: Itinerary
     ) -> tuple[list[CorridorVisit], set[int]]:
         """A journey's visits to the corridors, and the indices of the edges that they cover."""
-        visits: list[CorridorVisit] = []
+        route = journey.route
+        arrival = Arrival.declared(dict(journey.ends))
+        visits = []
         on_corridors = set[int]()
-        for k, first, last in self._stretches(journey.route):
-            corridor_visits = list(self._visits(k, journey, first, last, self.group_of(traveller, k)))
-            if not corridor_visits:
+        for k, first, last in self._stretches(route):
+            corridor = self._layout.corridors[k]
+            exit_point = find_exit(self._network, corridor, route[last:], traveller.vehicle_class, arrival)
+            first_cell = self._first_cell(corridor, journey, first)
+            if corridor.boundary_at(exit_point.position) <= first_cell:
                 continue
-            stopped = sum(stop.planned.seconds for stop in journey.stops if stop.edge in journey.route[:first])
-            after = itinerary.time_before(first) + stopped
-            riders = self._riders(k, journey, itinerary, first, last)
-            for visit in corridor_visits:
-                visits += self._with_riders(k, visit._replace(after=after), riders)
             on_corridors.update(range(first, last + 1))
+            stopped = sum(stop.planned.seconds for stop in journey.stops if stop.edge in route[:first])
+            after = itinerary.time_before(first) + stopped
+            cell = self._layout.first_cells[k] + first_cell
+            reached_groups, lanes = self._entrance(corridor, route, first)
+            ramp_lanes = lanes if first_cell else 0
+            loads = _loads(corridor, journey, itinerary, first, last)
+            can_pay_first = first == 0  # A vehicle that starts on the corridor can pay as it departs.
+            for vehicle_group, share in self._subgroups(traveller, k):
+                entering = self._commodity(k, exit_point, vehicle_group, has_paid=can_pay_first)
+                groups = _entry_groups(corridor, first_cell, reached_groups, entering)
+                for ridden_cells, part in loads.items():
+                    number = self._register(k, exit_point, vehicle_group, ridden_cells)
+                    visits.append(CorridorVisit(after, cell, groups, ramp_lanes, number, share * part))
         return visits, on_corridors
-
-    def _riders(self, k: int, journey: Journey, itinerary: Itinerary, first: int, last: int) -> Counter[range]:
-        """The number of persons who ride each run of cells, between these edges of the route."""
-        corridor = self._layout.corridors[k]
-        edges = itinerary.edges[first : last + 1]
-        along_route = [place for edge in edges for place in edge]
-        along_corridor = [place for edge in journey.route[first : last + 1] for place in corridor.spans[edge]]
-        parts = (np.interp(itinerary.part_of(ride), along_route, along_corridor) for ride in journey.rides)
-        return Counter(filter(None, (range(*map(corridor.boundary_at, part)) for part in parts)))
-
-    def _with_riders(self, k: int, visit: CorridorVisit, riders: Counter[range]) -> Iterator[CorridorVisit]:
-        """Divide a visit: a small part of the vehicle carries FULL_LOAD riders over each run of cells."""
-        yield visit._replace(share=visit.share * (1 - riders.total() / FULL_LOAD))
-        for cells, count in riders.items():
-            commodities = list(self._commodities[k])
-            number = self._number(k, commodities[visit.commodity]._replace(ridden_cells=cells))
-            if visit.commodity in self._paid_as[k]:
-                paid = commodities[self._paid_as[k][visit.commodity]]
-                self._paid_as[k][number] = self._number(k, paid._replace(ridden_cells=cells))
-            yield visit._replace(commodity=number, share=visit.share * count / FULL_LOAD)
-
-    def _visits(self, k: int, journey: Journey, first: int, last: int, group: VehicleGroup) -> Iterator[CorridorVisit]:
-        """One visit for those who keep the rule, and one for the violators."""
-        violating = self.violating[k] if group.may_violate else 0.0
-        for subgroup, share in ((group, 1 - violating), (group.as_violator(), violating)):
-            visit = self._visit(k, journey, first, last, subgroup, share) if share else None
-            if visit:
-                yield visit
 
     def lane_group(self, journey: Journey) -> Group:
         """The group of the departure lane, for a journey that starts on a corridor."""
@@ -283,13 +297,6 @@ class Commodities:
 
     def occupancies_with_riders(self) -> list[OccupancyClass]:
         return [commodity.occupancy_with_riders for _, _, commodity, _ in self._numbered() if commodity.ridden_cells]
-
-    def customers(self) -> list[TollPayers]:
-        return [
-            TollPayers(k, number, self._paid_as[k][number], first + commodity.last_cell, commodity.toll_share)
-            for k, first, commodity, number in self._numbered()
-            if number in self._paid_as[k]
-        ]
 
     def roles(self, state: int) -> tuple[Array, Array, Array]:
         """Three arrays by commodity: role by interface, managed lane usable by cell, and barred by interface."""
@@ -321,32 +328,6 @@ class Commodities:
                 last = last_on_corridor(self._layout.corridors[k], route, first)
                 yield k, first, last
 
-    def _visit(
-        self, k: int, journey: Journey, first: int, last: int, vehicle_group: VehicleGroup, share: float
-    ) -> CorridorVisit | None:
-        corridor = self._layout.corridors[k]
-        route = journey.route
-        arrival = Arrival.declared(dict(journey.ends))
-        exit_point = find_exit(self._network, corridor, route[last:], vehicle_group.vehicle_class, arrival)
-        first_cell = self._first_cell(corridor, journey, first)
-        if corridor.boundary_at(exit_point.position) <= first_cell:
-            return None
-        commodity = self._commodity(k, exit_point, vehicle_group)
-        groups, lanes = self._entrance(corridor, route, first)
-        number = self._number(k, commodity)
-        entering = commodity
-        if commodity.toll_share:
-            paid = self._commodity(k, exit_point, vehicle_group, has_paid=True)
-            self._paid_as[k][number] = self._number(k, paid)
-            if first == 0:  # It can pay as it departs.
-                entering = paid
-        may_be_managed = any(first_cell in roles.managed_cells for roles in entering.roles)
-        if not corridor.cells[first_cell].lanes[MANAGED] or (GP in groups and not may_be_managed):
-            groups = (GP,)
-        cell = self._layout.first_cells[k] + first_cell
-        ramp_lanes = lanes if first_cell else 0
-        return CorridorVisit(0.0, cell, groups, ramp_lanes, number, share)
-
     def _first_cell(self, corridor: Corridor, journey: Journey, first: int) -> int:
         """The cell where the journey enters. A journey that starts on the corridor may start inside an edge."""
         edge = journey.route[first]
@@ -354,18 +335,28 @@ class Commodities:
         start, end = corridor.spans[edge]
         return corridor.boundary_at(start + self._network.edges[edge].part_before(position or 0.0) * (end - start))
 
-    def _number(self, k: int, commodity: Commodity) -> int:
-        return self._commodities[k].setdefault(commodity, len(self._commodities[k]))
+    def _register(self, k: int, exit_point: Exit, vehicle_group: VehicleGroup, ridden_cells: range) -> int:
+        """The number of these vehicles' commodity. If they may pay a toll, those who have paid get one too."""
 
-    def _commodity(self, k: int, exit_point: Exit, vehicle_group: VehicleGroup, has_paid: bool = False) -> Commodity:
-        key = k, exit_point, vehicle_group, has_paid
-        if key not in self._known:
-            last_cell = self._layout.corridors[k].boundary_at(exit_point.position) - 1
-            roles = tuple(self._roles(state, *key, last_cell) for state in range(len(self._states)))
-            may_pay = right_to_lane(vehicle_group, self._general_classes[k], is_open=False) is Right.TOLL
-            toll_share = vehicle_group.toll_share if may_pay else 0.0
-            self._known[key] = Commodity(last_cell, vehicle_group.occupancy, toll_share, has_paid, roles)
-        return self._known[key]
+        def number_of(commodity: Commodity) -> int:
+            numbers = self._commodities[k]
+            return numbers.setdefault(commodity._replace(ridden_cells=ridden_cells), len(numbers))
+
+        commodity = self._commodity(k, exit_point, vehicle_group, has_paid=False)
+        unpaid = number_of(commodity)
+        if commodity.toll_share:
+            paid = number_of(self._commodity(k, exit_point, vehicle_group, has_paid=True))
+            last_cell = self._layout.first_cells[k] + commodity.last_cell
+            self.customers[k, unpaid] = TollPayers(k, unpaid, paid, last_cell, commodity.toll_share)
+        return unpaid
+
+    def _new_commodity(self, k: int, exit_point: Exit, vehicle_group: VehicleGroup, has_paid: bool) -> Commodity:
+        last_cell = self._layout.corridors[k].boundary_at(exit_point.position) - 1
+        states = range(len(self._states))
+        roles = tuple(self._roles(state, k, exit_point, vehicle_group, has_paid, last_cell) for state in states)
+        may_pay = right_to_lane(vehicle_group, self._general_classes[k], is_open=False) is Right.TOLL
+        toll_share = vehicle_group.toll_share if may_pay else 0.0
+        return Commodity(last_cell, vehicle_group.occupancy, toll_share, has_paid, roles)
 
     def _roles(
         self, state: int, k: int, exit_point: Exit, vehicle_group: VehicleGroup, has_paid: bool, last_cell: int
@@ -387,12 +378,9 @@ class Commodities:
         must_pay_first = right is Right.TOLL and not has_paid and not vehicle_group.is_entitled
         return roles._replace(managed_cells=frozenset()) if must_pay_first else roles
 
-    def _lane_graph(self, state: int, k: int, vehicle_class: str) -> LaneGraph:
-        key = state, k, vehicle_class
-        if key not in self._lane_graphs:
-            stage = self._states[state]
-            self._lane_graphs[key] = LaneGraph(stage.network, stage.layout.corridors[k], vehicle_class)
-        return self._lane_graphs[key]
+    def _new_lane_graph(self, state: int, k: int, vehicle_class: str) -> LaneGraph:
+        stage = self._states[state]
+        return LaneGraph(stage.network, stage.layout.corridors[k], vehicle_class)
 
     def _entrance(self, corridor: Corridor, route: Route, index: int) -> tuple[tuple[Group, ...], int]:
         """The lane groups by which a route enters the corridor at this edge, and the lanes of its on-ramp."""
@@ -402,3 +390,26 @@ class Commodities:
         lanes = [edge.lanes[link.to_lane] for link in links] or edge.lanes
         groups = sorted({corridor.lanes[lane.id].group for lane in lanes if lane.id in corridor.lanes})
         return tuple(groups) or (GP,), lanes_through(links)
+
+
+def _entry_groups(corridor: Corridor, cell: int, reached: tuple[Group, ...], commodity: Commodity) -> tuple[Group, ...]:
+    """Vehicles that never have a right to the managed lane enter by it only if their route reaches no other."""
+    may_be_managed = any(cell in roles.managed_cells for roles in commodity.roles)
+    if not corridor.cells[cell].lanes[MANAGED] or (GP in reached and not may_be_managed):
+        return (GP,)
+    return reached
+
+
+def _loads(corridor: Corridor, journey: Journey, itinerary: Itinerary, first: int, last: int) -> dict[range, float]:
+    """By run of cells, the part of a vehicle that carries FULL_LOAD riders there. The rest of it carries none.
+
+    `first` and `last` are the indices of the route's edges at the ends of the corridor.
+    """
+    edges = slice(first, last + 1)
+    along_route = [place for edge in itinerary.edges[edges] for place in edge]
+    along_corridor = [place for edge in journey.route[edges] for place in corridor.spans[edge]]
+    rides = (np.interp(itinerary.part_of(ride), along_route, along_corridor) for ride in journey.rides)
+    ridden_cells = (range(*map(corridor.boundary_at, ride)) for ride in rides)
+    riders = Counter(filter(None, ridden_cells))
+    loaded = {cells: count / FULL_LOAD for cells, count in riders.items()}
+    return {NO_CELLS: 1 - riders.total() / FULL_LOAD} | loaded

@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -24,9 +25,7 @@ from sumo_bridge.ctm.demand.inputs import SumoInputs, check_size, load_sumo_inpu
 from sumo_bridge.ctm.demand.itinerary import Itinerary
 from sumo_bridge.ctm.demand.ramp_capacities import RampCapacity
 from sumo_bridge.lane_choice.node import Array
-from sumo_bridge.readers.sumo_files.demand import shared_type
 from sumo_bridge.readers.sumo_files.vehicles import Journey, Vehicles
-from sumo_bridge.results.columns import or_else, ratio
 from sumo_bridge.results.study_period import WHOLE_RUN, StudyPeriod
 from sumo_bridge.results.totals import TripSums
 from sumo_bridge.road.corridor.model import GP, MANAGED, Group, Layout
@@ -87,6 +86,7 @@ class Loading:
     spreading: Array  # [period, source, commodity], vehicles of a GP source that depart on the emptiest lane
     present: Array  # [cell, group, commodity], vehicles that are on the road at the start
     source_cell: Array  # [source]; sources come in pairs, GP then managed
+    source_group: Array
     source_lanes: Array  # [source], 0 where the road's own lanes set the limit
     departure_lanes: Array  # [source], the most lanes that its vehicles' departLane lets it fill
     exits: Array  # [cell, commodity], whether the commodity exits at the end of the cell
@@ -104,6 +104,10 @@ class Loading:
     def departures(self) -> Array:
         """[cell, commodity]: the value of its `Departure`."""
         return np.array([occupancy.departure for occupancy in self.outside], np.int64)[self.occupancy]
+
+    def sources_at(self, cell: int, group: Group) -> Array:
+        """[source]: whether it feeds this lane group of this cell. None does if no vehicle enters there."""
+        return (self.source_cell == cell) & (self.source_group == group)
 
 
 def load_demand(scenario: Scenario, inputs: SumoInputs | None = None) -> Loading:
@@ -157,16 +161,18 @@ class _Loader:
         )
 
     def add(self, vehicles: Vehicles, weight: float) -> None:
-        self._commodities.violating = self._violating_shares(vehicles)
+        commodities = self._commodities
+        commodities.set_violators(vehicles)
         # SUMO lists vehicles as they arrive. A fixed order gives the same demand the same result, to the last digit.
         journeys = [*vehicles.departures.items(), *self._admitted_by_policy(vehicles, weight)]
         for journey, times in sorted(journeys, key=lambda entry: repr(entry[0])):
             for departure, departures in self._by_departure(np.asarray(times)):
-                for traveller, share in self._travellers(vehicles, journey, departure):
+                for traveller, share in commodities.travellers(vehicles, journey, departure):
                     for visit in self._count(journey, traveller, departures, weight * share):
                         self._enter(visit, journey, departures, weight * share * visit.share)
         for journey, elapsed in vehicles.under_way:
-            for traveller, share in self._travellers(vehicles, journey, self._departure_at(self._begin - elapsed)):
+            departure = Departure(bisect(self._study_period, self._begin - elapsed))
+            for traveller, share in commodities.travellers(vehicles, journey, departure):
                 self._outside[traveller.occupancy].time += weight * share * elapsed
                 self._add_under_way(journey, traveller, weight * share)
         for journey, waited in vehicles.shut_out:
@@ -184,15 +190,12 @@ class _Loader:
             yield journey, np.array(admitted)
 
     def _add_shut_out(self, vehicles: Vehicles, journey: Journey, waited: float, weight: float) -> None:
-        for traveller, share in self._travellers(vehicles, journey):
+        for traveller, share in self._commodities.travellers(vehicles, journey):
             outside = self._outside[traveller.occupancy]
             trips = weight * share
             outside.count += trips
             outside.time += trips * waited
         self._shut_out += weight
-
-    def _departure_at(self, time: float) -> Departure:
-        return Departure(bisect(self._study_period, time))
 
     def _by_departure(self, times: Array) -> Iterator[tuple[Departure, Array]]:
         numbers = np.searchsorted(self._study_period, times, "right")
@@ -207,18 +210,18 @@ class _Loader:
         cells = list(dict.fromkeys(cell for cell, _, _ in self._entries)) or [0]
         periods = 1 + max((int(p.max()) for entries in self._entries.values() for p, _ in entries), default=0)
         width = commodities.width
-        sources = 2 * len(cells)
-        check_size(scenario, periods * self._period, sources * width)
-        arrivals, spreading = np.zeros((2, periods, sources, width))
+        sources = list(product(cells, Group))
+        check_size(scenario, periods * self._period, len(sources) * width)
+        arrivals, spreading = np.zeros((2, periods, len(sources), width))
         for (cell, entry_lane, commodity), entries in self._entries.items():
             table = spreading if entry_lane is EntryLane.EMPTIEST else arrivals
-            source = 2 * cells.index(cell) + entry_lane.group
+            source = sources.index((cell, entry_lane.group))
             for when, weight in entries:
                 np.add.at(table[:, source, commodity], when, weight)
         present = np.zeros((len(scenario.layout.cells), 2, width))
         for place, count in self._present.items():
             present[place] = count
-        lanes = np.array([self._ramp_lanes[cell, group] for cell in cells for group in (GP, MANAGED)], np.float64)
+        source_cell, source_group = np.transpose(sources)
         outside = self._outside | {occupancy: OutsideTrips() for occupancy in commodities.occupancies_with_riders()}
         exits, occupancy = commodities.tables(list(outside))
         return Loading(
@@ -228,12 +231,13 @@ class _Loader:
             arrivals=arrivals,
             spreading=spreading,
             present=present,
-            source_cell=np.repeat(cells, 2),
-            source_lanes=lanes,
-            departure_lanes=np.array([self._departure_lanes(cell, group) for cell in cells for group in Group]),
+            source_cell=source_cell,
+            source_group=source_group,
+            source_lanes=np.array([self._ramp_lanes[source] for source in sources]),
+            departure_lanes=np.array([self._departure_lanes(cell, group) for cell, group in sources]),
             exits=exits,
             occupancy=occupancy,
-            customers=commodities.customers(),
+            customers=sorted(commodities.customers.values()),
             outside=dict(outside),
             riders=dict(self._riders),
             stopped=self._stopped,
@@ -246,30 +250,6 @@ class _Loader:
     def _phase(self, stage: Stage) -> Phase:
         rights = self._commodities.roles(list(self._states).index((stage.permissions, stage.are_open)))
         return Phase(stage.first_period, stage.layout, class_factor(stage, self._fleet), *rights, stage.are_open)
-
-    def _travellers(
-        self, vehicles: Vehicles, journey: Journey, departure: Departure = Departure.DURING
-    ) -> Iterator[tuple[Traveller, float]]:
-        vehicle_class = _class_of(vehicles, journey.vehicle_type)
-        for traveller, share in self._commodities.travellers(journey, vehicle_class).items():
-            yield traveller._replace(occupancy=traveller.occupancy._replace(departure=departure)), share
-
-    def _violating_shares(self, vehicles: Vehicles) -> list[float]:
-        """By corridor, the share of violators among the cars that may not use the managed lane."""
-        per_user = np.array([policy.violators_per_user for policy in self._policies])
-        if not per_user.any():
-            return per_user.tolist()
-        entitled, cars = np.zeros((2, len(per_user)))
-        for journey, times in vehicles.departures.items():
-            for traveller, share in self._travellers(vehicles, journey):
-                count = share * len(times)
-                for k in self._commodities.corridors_on(journey.route):
-                    group = self._commodities.group_of(traveller, k)
-                    if group.is_entitled:
-                        entitled[k] += count
-                    if group.may_violate:
-                        cars[k] += count
-        return np.minimum(1.0, or_else(ratio(per_user * entitled, cars))).tolist()
 
     def _add_under_way(self, journey: Journey, traveller: Traveller, weight: float) -> None:
         now = np.array([self._begin])
@@ -356,8 +336,3 @@ class _Loader:
         if journey.lane in SPREADING_LANES:
             return {EntryLane.EMPTIEST: 1.0}
         return {EntryLane[self._commodities.lane_group(journey).name]: 1.0}
-
-
-def _class_of(vehicles: Vehicles, vehicle_type: str) -> str:
-    """The vehicle class of a type. An unlisted type is one of SUMO's built-in types that are not cars."""
-    return vehicles.classes.get(vehicle_type) or vehicles.classes.get(shared_type(vehicle_type), "bicycle")
