@@ -32,11 +32,21 @@ def assign_arrivals(road: CtmRoad, controls: ControlInputs, state: CtmState, per
 
 
 @lean_kernel
-def _divide(road: CtmRoad, period: int, k: int, admitted: Array, arriving: Array) -> None:
+def spreading_share(lanes: Array, everyone: float, in_lane: float, candidates: float, largest_share: float) -> float:
     """Those who depart on the emptiest lane use the managed lane until its flow per lane equals that of the GP lanes.
 
-    The setting `entry_managed_share` is the largest share of them that may do so.
+    Of `everyone` who enters, some are `in_lane` in any case, and the `candidates` may spread into it. Returns the share
+    of the candidates who do. It is at most `largest_share`, from the setting `entry_managed_share`.
     """
+    room = everyone * lanes[MANAGED] / (lanes[GP] + lanes[MANAGED]) - in_lane
+    if room > 0 and candidates > 0:
+        return min(room / candidates, largest_share)
+    return 0.0
+
+
+@lean_kernel
+def _divide(road: CtmRoad, period: int, k: int, admitted: Array, arriving: Array) -> None:
+    """Divide the period's arrivals at cell k between its two sources."""
     general = road.source[k] + GP
     managed = road.source[k] + MANAGED
     arrivals = road.arrivals[period]
@@ -48,8 +58,7 @@ def _divide(road: CtmRoad, period: int, k: int, admitted: Array, arriving: Array
         everyone += arrivals[general, c] + arrivals[managed, c]
         in_lane += arriving[managed, c]
         candidates += spreading[general, c] * admitted[c]
-    room = everyone * road.lanes[k, MANAGED] / (road.lanes[k, GP] + road.lanes[k, MANAGED]) - in_lane
-    share = min(room / candidates, road.entry_managed_share) if room > 0 and candidates > 0 else 0.0
+    share = spreading_share(road.lanes[k], everyone, in_lane, candidates, road.entry_managed_share)
     for c in range(len(admitted)):
         arriving[managed, c] += spreading[general, c] * admitted[c] * share
         arriving[general, c] = max(0.0, arrivals[general, c] + arrivals[managed, c] - arriving[managed, c])

@@ -13,8 +13,10 @@ from sumo_bridge.common.settings import MacroSettings, Settings, Stretch
 from sumo_bridge.ctm.arrays import BottleneckCapacities, CtmRoad, RampArrays
 from sumo_bridge.ctm.capacities import capacity_factors
 from sumo_bridge.ctm.demand.loading import Loading, Phase
+from sumo_bridge.ctm.entrances import spreading_share
 from sumo_bridge.ctm.ramps import ramp_arrays
 from sumo_bridge.lane_choice.node import Array
+from sumo_bridge.results.columns import or_else, ratio
 from sumo_bridge.road.corridor.bottlenecks import cell_at, placed_bottlenecks
 from sumo_bridge.road.corridor.diagram import FundamentalDiagram, cell_diagrams
 from sumo_bridge.road.corridor.model import GP, GROUPS, MANAGED, Layout
@@ -74,7 +76,8 @@ def _road(
     source[entry_cells] = first_sources
     at = loading.source_cell, loading.source_group
     is_ramp = loading.source_lanes > 0
-    road_lanes = np.minimum(lanes[at], loading.departure_lanes)
+    entry_managed_share = 1.0 if options.entry_managed_share is None else options.entry_managed_share
+    road_lanes = np.minimum(lanes[at], _departure_lanes(built, loading, entry_managed_share))
     source_limit = np.where(is_ramp, loading.source_lanes, road_lanes) * diagram.capacity[at]
     closures = _open_lanes(built, layout) * diagram.capacity
     capacity = np.minimum(closures, lanes * diagram.capacity)
@@ -112,7 +115,7 @@ def _road(
         arrivals=grid.arrivals,
         spreading=loading.spreading,
         is_ramp=is_ramp,
-        entry_managed_share=1.0 if options.entry_managed_share is None else options.entry_managed_share,
+        entry_managed_share=entry_managed_share,
         role=phase.role,
         exits=loading.exits,
         may_be_managed=phase.may_be_managed,
@@ -121,6 +124,23 @@ def _road(
         nodes=nodes,
         cells=shared._replace(length=grid.length),
     )
+
+
+def _departure_lanes(layout: Layout, loading: Loading, entry_managed_share: float) -> Array:
+    """[source]: the most lanes that its vehicles can fill. Infinite if none of them names a lane.
+
+    SUMO inserts a vehicle only on the lane that it names. So a source is full when its busiest such lane is. Those who
+    spread into the managed lane fill no lane of the GP source.
+    """
+    vehicles, spreading, on_busiest_lane = loading.source_totals
+    staying = vehicles.copy()
+    for source in np.flatnonzero(np.logical_and(spreading, on_busiest_lane)):
+        lanes = layout.lane_counts[loading.source_cell[source]]
+        in_lane = vehicles[source + MANAGED]
+        candidates = spreading[source]
+        share = spreading_share(lanes, vehicles[source] + in_lane, in_lane, candidates, entry_managed_share)
+        staying[source] -= share * candidates
+    return or_else(ratio(staying, on_busiest_lane), np.inf)
 
 
 def _open_lanes(built: Layout, now: Layout) -> Array:

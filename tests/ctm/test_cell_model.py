@@ -105,6 +105,17 @@ def test_a_fitted_entry_share_does_not_overfill_the_managed_lane(lane_drop):
     assert result.traffic.flow[10:50, 5].mean(axis=0) * 3600 == pytest.approx([3600, 1200], rel=0.01)
 
 
+@pytest.mark.parametrize(("share", "in_managed_lane"), [(0, 0), (0.2, 300), (1, 1000)])
+def test_carpools_that_stay_in_the_gp_lanes_enter_beside_cars_that_name_a_lane(share, in_managed_lane, tmp_path):
+    """The cars fit into the lane that they name, and the carpools into the others. So nobody has to wait."""
+    flow = '<flow id="{0}" type="{0}" from="e0" to="e0" end="1200" vehsPerHour="1500" departLane="{1}"/>'
+    config = scenario(tmp_path, [road([(2000, "ggM")])], flow.format("car", 0) + flow.format("pool", "best"))
+    result = ctm(config, "native", THEORY | {"entry_managed_share": share})
+    flows_by_group = result.traffic.flow[10:50, 5].mean(axis=0) * 3600
+    assert flows_by_group == pytest.approx([3000 - in_managed_lane, in_managed_lane], abs=30)
+    assert result.log.backlog.max() < 5
+
+
 def test_friction_slows_the_managed_lane_beside_a_queue(lane_drop):
     lane_drop.write_text(lane_drop.read_text().replace("eligible_share=0", "eligible_share=0.1"))
     for friction in (0, 0.5):

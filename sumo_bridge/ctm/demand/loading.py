@@ -1,6 +1,5 @@
 """Converts SUMO's vehicles into the CTM's demand: arrivals by period, source and commodity."""
 
-import math
 from bisect import bisect
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -77,6 +76,14 @@ class OutsideTrips:
         self.distance += trips * distance
 
 
+class SourceTotals(NamedTuple):
+    """The vehicles of a whole run, as arrays [source]."""
+
+    vehicles: Array
+    spreading: Array  # Those that depart on the emptiest lane.
+    on_busiest_lane: Array  # The most whose departLane names the same lane.
+
+
 @dataclass(frozen=True)
 class Loading:
     begin: float
@@ -88,7 +95,7 @@ class Loading:
     source_cell: Array  # [source]; sources come in pairs, GP then managed
     source_group: Array
     source_lanes: Array  # [source], 0 where the road's own lanes set the limit
-    departure_lanes: Array  # [source], the most lanes that its vehicles' departLane lets it fill
+    source_totals: SourceTotals
     exits: Array  # [cell, commodity], whether the commodity exits at the end of the cell
     occupancy: Array  # [cell, commodity], as an index into `outside`
     customers: list[TollPayers]
@@ -154,7 +161,7 @@ class _Loader:
         self._entries: dict[tuple[int, EntryLane, int], list[tuple[Array, float]]] = defaultdict(list)
         self._present: dict[tuple[int, int, int], float] = defaultdict(float)
         self._ramp_lanes: dict[tuple[int, int], int] = defaultdict(int)
-        self._spreading: dict[int, float] = defaultdict(float)  # By cell, those who depart on the emptiest lane.
+        self._spreading: dict[tuple[int, int], float] = defaultdict(float)  # Who departs on the emptiest lane.
         # By source: its vehicles by the one lane on which they must depart, or else under None.
         self._by_departure_lane: dict[tuple[int, int], dict[str | None, float]] = defaultdict(
             lambda: defaultdict(float)
@@ -234,7 +241,7 @@ class _Loader:
             source_cell=source_cell,
             source_group=source_group,
             source_lanes=np.array([self._ramp_lanes[source] for source in sources]),
-            departure_lanes=np.array([self._departure_lanes(cell, group) for cell, group in sources]),
+            source_totals=SourceTotals(*np.transpose([self._totals_of(source) for source in sources])),
             exits=exits,
             occupancy=occupancy,
             customers=sorted(commodities.customers.values()),
@@ -306,25 +313,13 @@ class _Loader:
             vehicles = weight * share * len(departures)
             self._by_departure_lane[source][lane] += vehicles
             if entry_lane is EntryLane.EMPTIEST:
-                self._spreading[visit.cell] += vehicles
+                self._spreading[source] += vehicles
 
-    def _departure_lanes(self, cell: int, group: Group) -> float:
-        """SUMO inserts a vehicle only on the lane that it names. So a source is full when its busiest such lane is."""
-        vehicles = self._by_departure_lane[cell, group]
-        busiest = max((count for lane, count in vehicles.items() if lane), default=0.0)
-        if not busiest:
-            return math.inf
-        total = sum(vehicles.values())
-        if group is GP:
-            total -= self._spreading_into_managed_lane(cell)
-        return total / busiest
-
-    def _spreading_into_managed_lane(self, cell: int) -> float:
-        """About how many vehicles of a GP source depart in the managed lane, since that is the emptiest."""
-        general, managed = self._scenario.layout.cells[cell].lanes
-        in_gp, in_managed = (sum(self._by_departure_lane[cell, group].values()) for group in Group)
-        room = (in_gp + in_managed) * managed / (general + managed) - in_managed
-        return min(max(room, 0.0), self._spreading[cell])
+    def _totals_of(self, source: tuple[int, Group]) -> tuple[float, float, float]:
+        """The source's entries in `SourceTotals`."""
+        by_lane = self._by_departure_lane[source]
+        on_busiest_lane = max((count for lane, count in by_lane.items() if lane), default=0.0)
+        return sum(by_lane.values()), self._spreading[source], on_busiest_lane
 
     def _entry_lane_shares(self, visit: CorridorVisit, journey: Journey) -> dict[EntryLane, float]:
         if len(visit.groups) == 1:
