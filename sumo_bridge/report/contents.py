@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -11,17 +10,16 @@ from jinja2 import UndefinedError
 from sumo_bridge.common.errors import InputError
 from sumo_bridge.common.modes import Units
 from sumo_bridge.common.records import CorridorRecord, LayoutRecord
+from sumo_bridge.report.charts.controls import metering_chart, price_chart
 from sumo_bridge.report.charts.demand import demand_chart
-from sumo_bridge.report.charts.metering import metering_chart
 from sumo_bridge.report.charts.road import corridor_chart, speed_maps, split_charts
 from sumo_bridge.report.charts.search import search_charts
 from sumo_bridge.report.charts.sensitivity import sensitivity_chart
 from sumo_bridge.report.charts.study import answer_chart, break_even_chart, difference_chart, sweep_charts
-from sumo_bridge.report.charts.style import Axes, Chart, DrawnRun, model_colours
-from sumo_bridge.report.charts.tolls import price_chart, study_toll_charts
+from sumo_bridge.report.charts.style import Axes, Chart
+from sumo_bridge.report.charts.tolls import study_toll_charts
 from sumo_bridge.report.charts.validation import fit_charts, flow_chart, share_chart, station_maps
 from sumo_bridge.report.examples import ExampleRun, Examples
-from sumo_bridge.report.findings.assumptions import models_of
 from sumo_bridge.report.findings.evidence import simulated_case
 from sumo_bridge.report.findings.finding import NOT_SIGNIFICANT, Table, has_mark
 from sumo_bridge.report.findings.opening import Opening, opening_of
@@ -97,12 +95,13 @@ def readable_result(result: Result) -> Iterator[None]:
 
 
 def _charts(result: Result, examples: Examples | None, units: Units) -> Iterator[Chart]:
-    if isinstance(result, Optimization):
-        yield from search_charts(result, units)
-    elif isinstance(result, Survey):
-        yield from _survey_charts(result, units)
-    elif isinstance(result, Validation):
-        yield from _field_charts(result, units) if is_from_field(result) else _validation_charts(result, units)
+    match result:
+        case Optimization():
+            yield from search_charts(result, units)
+        case Survey():
+            yield from _survey_charts(result, units)
+        case Validation():
+            yield from _field_charts(result, units) if is_from_field(result) else _validation_charts(result, units)
     if examples:
         yield from _run_charts(examples, units)
 
@@ -112,7 +111,7 @@ def _run_charts(examples: Examples, units: Units) -> Iterator[Chart]:
     axes = examples.axes
     caption = examples.caption
     with_traffic = examples.with_traffic
-    colours = model_colours(models_of(result))
+    colours = examples.colours
     if isinstance(result, Study) and not result.comparison.empty:
         yield from break_even_chart(result, colours, units)
         yield from answer_chart(result, colours, units)
@@ -125,23 +124,22 @@ def _run_charts(examples: Examples, units: Units) -> Iterator[Chart]:
         cells = {example.label: example.run.cells for example in with_traffic}
         for corridor in _drawn_corridors(result.meta["layout"]):
             yield speed_maps(cells, corridor["id"], f"Red is a queue, and white is an empty road. {caption}", axes)
-    drawn = [DrawnRun(example.label, example.run, colours[example.model]) for example in with_traffic]
-    yield from price_chart(drawn, caption, axes)
-    yield from metering_chart(drawn, caption, axes)
+    yield from price_chart(with_traffic, caption, axes)
+    yield from metering_chart(with_traffic, caption, axes)
     yield from _road_charts(result, examples.all, axes)
-    if drawn:
-        first = drawn[0]
+    if with_traffic:
+        first = with_traffic[0]
         of_run = f"{caption} The run is that of {first.label}." if caption else ""
         yield from demand_chart(first, result.meta.get("counts") or [], of_run, axes)
     for example in examples.kept:
         if example.design == examples.kept[0].design:
-            yield from split_charts(example.run, example.model, example.design, colours, f"{SPLITS} {caption}", axes)
+            yield from split_charts(example, colours, f"{SPLITS} {caption}", axes)
 
 
 def _evidence_chart(study: Study, units: Units) -> Iterator[Chart]:
     if "field" in study.meta:
         chart = _beside_measured(study.field, simulated_case(study), _axes_of(study.field, units))
-        yield replace(chart, title="The measured road beside the first design")
+        yield chart._replace(title="The measured road beside the first design")
 
 
 def _axes_of(table: pd.DataFrame, units: Units) -> Axes:

@@ -4,7 +4,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from sumo_bridge.common.modes import Units
-from sumo_bridge.report.charts.style import Axes
+from sumo_bridge.report.charts.style import Axes, model_colours
+from sumo_bridge.report.findings.assumptions import models_of
 from sumo_bridge.report.findings.comparison import Comparison
 from sumo_bridge.report.findings.finding import design_names, point_label, swept_keys
 from sumo_bridge.report.findings.rows import finished_runs, rows_like, rows_where
@@ -19,6 +20,7 @@ class ExampleRun(NamedTuple):
     design: str  # Empty if there is only one design.
     model: str
     run: Run
+    colour: str  # That of its model.
 
     @property
     def label(self) -> str:
@@ -28,13 +30,14 @@ class ExampleRun(NamedTuple):
 class Examples:
     def __init__(self, result: Run | Study, units: Units) -> None:
         self.result = result
+        self.colours = model_colours(models_of(result))
         self._best_first: list[str] = []
         if isinstance(result, Study):
             self._best_first = _designs_best_first(result, units)
             self.all, self.caption = self._of_study(result)
             self.kept = [example for example in self.all if _has_tables(example.run)]
         else:
-            self.all = [ExampleRun("", result.meta["model"], result)]
+            self.all = [self._example("", result.meta["model"], result)]
             self.caption = ""
             self.kept = self.all
         self.with_traffic = [example for example in self.kept if not example.run.cells.empty]
@@ -51,12 +54,13 @@ class Examples:
     @property
     def for_replay(self) -> dict[str, Run]:
         """By label. The first design and its best rival come first, under the same model."""
-        if not self.with_traffic:
-            return {}
         first, *others = self.with_traffic
         by_design = {example.design: example for example in others if example.model == first.model}
         rivals = [by_design[design] for design in self._best_first if design in by_design]
         return {example.label: example.run for example in (first, *rivals[:1], *others)}
+
+    def _example(self, design: str, model: str, run: Run) -> ExampleRun:
+        return ExampleRun(design, model, run, self.colours[model])
 
     def _of_study(self, study: Study) -> tuple[list[ExampleRun], str]:
         done = finished_runs(study)
@@ -71,7 +75,7 @@ class Examples:
             leading = list(dict.fromkeys([rows["design"].iloc[0], *self._best_first, *rows["design"]]))
             rows = rows[rows["design"].isin(leading[:MAX_EXAMPLES])]
         records = [row for row in rows.head(MAX_EXAMPLES).to_dict("records") if Path(study, RUNS, row["run"]).is_dir()]
-        examples = [ExampleRun(row.get("design", ""), row["model"], study.run(row["run"])) for row in records]
+        examples = [self._example(row.get("design", ""), row["model"], study.run(row["run"])) for row in records]
         return examples, f"Shown for {point_label(shown, keys)}."
 
 

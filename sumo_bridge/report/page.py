@@ -92,7 +92,7 @@ def _page(result: Result, units: Units) -> str:
         opening=opening,
         main_notes=[note.text for note in opening.notes if note.weight is Weight.MAJOR],
         folded_notes=folded_notes + (examples.notes if examples else []),
-        replay=examples and replay_data(examples.for_replay, examples.caption, examples.axes),
+        replay=examples and replay_data(examples),
         charts=list(map(_as_data, charts)),
         calibration=calibration,
         definitions=TERMS | _definitions(result, units),

@@ -1,7 +1,6 @@
 """The data of the report's replay: speeds, queues and flows at the access points, frame by frame."""
 
 import math
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,8 @@ import pandas as pd
 
 from sumo_bridge.common.clock import HOUR, MINUTE, clock_text
 from sumo_bridge.report.charts.style import Axes, end_of, ramp_name
-from sumo_bridge.report.findings.rows import interfaces_of, longest_corridor, rows_where
+from sumo_bridge.report.examples import Examples
+from sumo_bridge.report.findings.rows import interfaces_of, longest_corridor, rows_where, weighted_means
 from sumo_bridge.results.reader import Run
 from sumo_bridge.road.corridor.diagram import CONGESTED
 from sumo_bridge.road.corridor.model import GROUPS
@@ -19,10 +19,12 @@ MAX_CELLS = 150
 FREE_FLOW_QUANTILE = 0.9  # Of the GP speeds in all cells and frames. It stands for the free-flow speed.
 
 
-def replay_data(runs: Mapping[str, Run], caption: str, axes: Axes) -> dict[str, Any] | None:
-    """The longest corridor of each run, on common frames. Positions and speeds are in the units of `axes`."""
-    if not runs:
+def replay_data(examples: Examples) -> dict[str, Any] | None:
+    """The longest corridor of each run, on common frames. Positions and speeds are in the units of its axes."""
+    if not examples.with_traffic:
         return None
+    runs = examples.for_replay
+    axes = examples.axes
     periods = pd.concat(run.cells[["time_s", "duration_s"]] for run in runs.values())
     begin = periods["time_s"].min()
     end = end_of(periods)
@@ -38,7 +40,7 @@ def replay_data(runs: Mapping[str, Run], caption: str, axes: Axes) -> dict[str, 
         "speedUnit": axes.speed_unit,
         "freeFlowSpeed": round(free_flow),
         "queueSpeed": round(CONGESTED * free_flow),
-        "caption": caption,
+        "caption": examples.caption,
         "roads": roads,
     }
 
@@ -82,9 +84,8 @@ def _for_each_frame(by_frame: pd.Series, times: np.ndarray) -> list[int]:
 
 def _speeds(cells: pd.DataFrame, frames: int, places: int, axes: Axes) -> list[list[int | None]]:
     """[frame][place]: the space-mean speed, or None on an empty road."""
-    weight = cells["density_veh_km_lane"] * cells["duration_s"] * cells["speed_m_s"].notna()
-    keys = [cells["frame"], cells["place"]]
-    means = (cells["speed_m_s"] * weight).groupby(keys).sum() / weight.groupby(keys).sum()
+    weights = cells["density_veh_km_lane"] * cells["duration_s"]
+    means = weighted_means(cells["speed_m_s"], weights, [cells["frame"], cells["place"]])
     grid = means.unstack().reindex(index=range(frames), columns=range(places)).to_numpy(float)
     return [[None if math.isnan(speed) else round(speed) for speed in frame] for frame in axes.speeds(grid)]
 

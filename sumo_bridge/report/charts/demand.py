@@ -6,24 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from plotly.subplots import make_subplots
 
 from sumo_bridge.common.clock import HOUR
 from sumo_bridge.common.records import CorridorRecord, CountRecord
 from sumo_bridge.fitting.scores import geh
 from sumo_bridge.lane_choice.node import Array
-from sumo_bridge.report.charts.style import (
-    INK,
-    Axes,
-    Chart,
-    DrawnRun,
-    end_of,
-    panel_at,
-    ramp_name,
-    styled,
-    text,
-    with_time_axis,
-)
+from sumo_bridge.report.charts.style import INK, Axes, Chart, Panel, end_of, ramp_name
+from sumo_bridge.report.examples import ExampleRun
 from sumo_bridge.report.findings.rows import rows_where
 from sumo_bridge.results.reader import Run
 from sumo_bridge.road.corridor.model import RampKind, nearest
@@ -44,36 +33,32 @@ class FlowSite(NamedTuple):
     is_counted: bool = False
 
 
-def demand_chart(drawn: DrawnRun, counts: list[CountRecord], caption: str, axes: Axes) -> Iterator[Chart]:
+def demand_chart(example: ExampleRun, counts: list[CountRecord], caption: str, axes: Axes) -> Iterator[Chart]:
     """Chart the flows against `counts`, which come from a corridor file. Without counts, only flows are drawn."""
-    run = drawn.run
+    run = example.run
     if "joining_veh_h" not in run.cells:
         return
     places = [_site_with_demand(run, place) for place in counts] or list(_entrances(run))
-    shown = places[:MAX_PLACES]
-    if not shown:
+    if not places:
         return
-    columns = min(COLUMNS, len(shown))
-    rows = math.ceil(len(shown) / COLUMNS)
-    titles = [text(place.name) for place in shown]
-    figure = make_subplots(rows, columns, subplot_titles=titles, horizontal_spacing=0.07, vertical_spacing=0.32 / rows)
-    for k, place in enumerate(shown):
-        at = panel_at(k, columns) | {"showlegend": k == 0, "mode": "lines"}
-        lines = {"Demand": (place.given, INK), "Simulated": (place.simulated, drawn.colour)}
-        for name, (flows, colour) in lines.items():
-            if flows is not None:
-                line = {"color": colour, "shape": "hv"}
-                y = np.append(flows, flows[-1]).round().tolist()
-                figure.add_scatter(x=axes.times(place.bounds), y=y, line=line, name=name, legendgroup=name, **at)
-    with_time_axis(figure, axes, rows)
-    figure.update_yaxes(rangemode="tozero").update_yaxes(title="Flow (veh/h)", col=1)
+    panels = [_panel(place, example.colour, axes) for place in places[:MAX_PLACES]]
+    figure = axes.over_time(panels, COLUMNS, y_title="Flow (veh/h)").update_yaxes(rangemode="tozero")
     counted_places = [place for place in places if place.is_counted]
     title = "Demand"
     caption = f"{CAVEAT} {caption}"
     if counted_places:
         title = "Demand, and simulated flows against the counts"
         caption = f"{_agreement(counted_places)} {caption}"
-    yield Chart(title, caption, styled(figure, 90 + 180 * rows))
+    yield Chart(title, caption, figure)
+
+
+def _panel(place: FlowSite, colour: str, axes: Axes) -> Panel:
+    lines = []
+    for name, flows, line_colour in (("Demand", place.given, INK), ("Simulated", place.simulated, colour)):
+        if flows is not None:
+            steps = np.append(flows, flows[-1]).round()
+            lines.append(axes.line(place.bounds, steps, name, color=line_colour, shape="hv"))
+    return Panel(place.name, lines)
 
 
 def _agreement(places: list[FlowSite]) -> str:
@@ -97,12 +82,11 @@ def _site_with_demand(run: Run, place: CountRecord) -> FlowSite:
 
 def _entrances(run: Run) -> Iterator[FlowSite]:
     cells = run.cells
-    corridors = run.meta["layout"]["corridors"]
     begin = cells["time_s"].min()
     end = end_of(cells)
     steps = min(MAX_STEPS, max(1, round((end - begin) / INTERVAL)))
     bounds = np.linspace(begin, end, steps + 1)
-    for corridor in corridors:
+    for corridor in run.meta["layout"]["corridors"]:
         positions = {f"Start of {corridor['id']}": 0.0}
         positions |= {ramp_name(ramp): ramp["position_m"] for ramp in corridor["ramps"] if ramp["kind"] == RampKind.ON}
         for name, position in positions.items():

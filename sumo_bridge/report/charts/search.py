@@ -7,7 +7,7 @@ import pandas as pd
 import plotly.graph_objects as go
 
 from sumo_bridge.common.modes import Units
-from sumo_bridge.report.charts.style import INK, PART_COLOURS, Chart, styled, text, with_axis_titles
+from sumo_bridge.report.charts.style import DOTTED, INK, PART_COLOURS, Chart, styled, text, with_axis_titles
 from sumo_bridge.report.findings.finding import named
 from sumo_bridge.report.findings.search import design_text, goal_of
 from sumo_bridge.results.goal import Goal, value_in
@@ -30,8 +30,7 @@ def search_charts(search: Optimization, units: Units) -> Iterator[Chart]:
     y = _values(trials, first)
     figure = with_axis_titles(_scatter(search, x, y), second.title, first.title)
     front = pareto_front(-x if second.more_is_better else x, goal.sign * y)
-    line = {"color": INK, "width": 1, "dash": "dot"}
-    figure.add_scatter(x=x[front].tolist(), y=y[front].tolist(), mode="lines", line=line, name="Pareto front")
+    figure.add_scatter(x=x[front], y=y[front], mode="lines", line=DOTTED, name="Pareto front")
     for requirement in goal.requirements:
         if requirement.measure == second.key:
             figure.add_vline(requirement.limit * second.scale, line={"color": MISSES, "dash": "dash"})
@@ -57,7 +56,8 @@ def _second_measure(search: Optimization, goal: Goal) -> str:
 
 
 def _values(trials: pd.DataFrame, measure: Measure) -> pd.Series:
-    return trials[measure.key].map(lambda value: value_in({measure.key: value}, measure.key)) * measure.scale
+    """A missing value counts as in the search: a design without a toll earns 0."""
+    return trials[measure.key].fillna(value_in({}, measure.key)) * measure.scale
 
 
 def _scatter(search: Optimization, x: pd.Series, y: pd.Series) -> go.Figure:
@@ -79,9 +79,7 @@ def _scatter(search: Optimization, x: pd.Series, y: pd.Series) -> go.Figure:
         symbol = next(symbols)
         groups[name] = ([number], {"color": PART_COLOURS[2], "size": 13, "symbol": symbol, "line": {"width": 1}})
     for name, (numbers, marker) in groups.items():
-        if len(numbers) and x[numbers].notna().any():
+        if x[numbers].notna().any():
             labels = [text(design_text(search, number)) for number in numbers]
-            figure.add_scatter(
-                x=x[numbers].tolist(), y=y[numbers].tolist(), mode="markers", marker=marker, name=name, hovertext=labels
-            )
+            figure.add_scatter(x=x[numbers], y=y[numbers], mode="markers", marker=marker, name=name, hovertext=labels)
     return figure

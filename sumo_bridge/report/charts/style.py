@@ -1,9 +1,9 @@
 """What all charts share: colours, layout, escaping of labels, and the units of distance, speed and time."""
 
 import html
+import math
 import textwrap
 from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import cycle
 from typing import Any, NamedTuple
 
@@ -17,7 +17,7 @@ from sumo_bridge.common.clock import HOUR, MINUTE
 from sumo_bridge.common.modes import Units
 from sumo_bridge.common.records import CountRecord, RampRecord
 from sumo_bridge.report.findings.finding import length_unit
-from sumo_bridge.results.reader import Run
+from sumo_bridge.report.findings.rows import has_intervals
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 MODEL_COLOURS = {"native": "#777777", "balancing": "#0072B2", "exact": "#009E73", "logit": "#D55E00"}
@@ -25,25 +25,26 @@ OTHER_COLOURS = ("#CC79A7", "#E69F00", "#56B4E9", "#B2182B", "#332288", "#44AA99
 # For what is no model, such as ramps.
 PART_COLOURS = ("#7B3294", "#8C510A", "#B8A000", "#01665E", "#E7298A", "#4D4D4D")
 LEGEND_HEIGHT = 30  # pixels
+MARGINS = 90  # pixels, above and below a chart together.
+PANEL_GAP = 58  # pixels
 DASHES = ("solid", "dash", "dot", "dashdot", "longdash", "longdashdot")
 LABEL_WIDTH = 22  # Characters.
 INK = "#1c2330"
 MUTED = "#c9ced6"
 GRID = "#e6e9ee"
+DOTTED = {"color": INK, "width": 1, "dash": "dot"}  # A line for reference.
 GROUP_NAMES = {"gp": "GP lanes", "managed": "Managed lane"}
 
 
-@dataclass(frozen=True)
-class Chart:
+class Chart(NamedTuple):
     title: str
     caption: str
     figure: go.Figure
 
 
-class DrawnRun(NamedTuple):
-    label: str
-    run: Run
-    colour: str  # That of its model.
+class Panel(NamedTuple):
+    title: str
+    traces: list[Any]
 
 
 def line_styles(colours: Sequence[str]) -> list[dict[str, str]]:
@@ -76,7 +77,7 @@ def end_of(periods: pd.DataFrame) -> float:
     return (periods["time_s"] + periods["duration_s"]).max()
 
 
-def scaled_means(rows: pd.DataFrame, scale: float = 1.0) -> list[float]:
+def scaled_means(rows: pd.DataFrame, scale: float) -> list[float]:
     """The means in rows of comparison.csv or designs.csv."""
     return (rows["mean"] * scale).tolist()
 
@@ -86,28 +87,45 @@ def error_bars(rows: pd.DataFrame, scale: float = 1.0) -> dict[str, Any]:
     return {"array": ((rows["high"] - rows["mean"]) * scale).fillna(0).tolist(), "thickness": 1.3, "width": 3}
 
 
-def panel_at(number: int, columns: int) -> dict[str, int]:
-    """The row and column of a panel. Panels are numbered from 0, row by row."""
-    row, column = divmod(number, columns)
-    return {"row": row + 1, "col": column + 1}
+def error_bar_note(rows: pd.DataFrame) -> str:
+    """For a caption. Empty if these rows have no error bars."""
+    return "The thin lines are 95% confidence intervals of the means." if has_intervals(rows) else ""
+
+
+def mean_curve(rows: pd.DataFrame, key: str, name: str, scale: float = 1.0, **style: Any) -> go.Scatter:
+    """The means in rows of comparison.csv or designs.csv against a swept key, with their confidence intervals."""
+    rows = rows.sort_values(key)
+    x = [text(value) if isinstance(value, str) else value for value in rows[key]]
+    y = scaled_means(rows, scale)
+    return go.Scatter(x=x, y=y, error_y=error_bars(rows, scale), mode="lines+markers", name=name, **style)
 
 
 def with_axis_titles(figure: go.Figure, x: str, y: str) -> go.Figure:
     return figure.update_xaxes(title=x).update_yaxes(title=y)
 
 
-def with_time_axis(figure: go.Figure, axes: "Axes", rows: int) -> go.Figure:
-    """Time runs along every panel. The lowest of the rows has the title."""
-    return figure.update_xaxes(**axes.time_axis).update_xaxes(title=axes.time_title, row=rows)
-
-
-def four_panels(titles: Sequence[str], axes: "Axes") -> go.Figure:
-    """An empty chart of four values over time."""
-    figure = make_subplots(2, 2, subplot_titles=titles, horizontal_spacing=0.07, vertical_spacing=0.18)
-    return with_time_axis(figure, axes, 2).update_yaxes(rangemode="tozero")
+def panel_grid(
+    panels: list[Panel], columns: int, panel_height: int, gap: int = PANEL_GAP, legend: bool = True, **options: Any
+) -> go.Figure:
+    """A styled figure, filled row by row. Sizes are in pixels, and `options` are those of `make_subplots`."""
+    rows = math.ceil(len(panels) / columns)
+    height = rows * (panel_height + gap) - gap
+    figure = make_subplots(
+        rows,
+        min(columns, len(panels)),
+        subplot_titles=[text(panel.title) for panel in panels],
+        vertical_spacing=min(1, gap / height),  # Plotly refuses a larger share, even for a single row.
+        **options,
+    )
+    for number, panel in enumerate(panels):
+        row, column = divmod(number, columns)
+        figure.add_traces(panel.traces, row + 1, column + 1)
+    return styled(figure, height + MARGINS, legend)
 
 
 def styled(figure: go.Figure, height: int, legend: bool = True) -> go.Figure:
+    """Call it once, when the figure has all its traces. It escapes their names."""
+    _label_traces(figure)
     legend_height = LEGEND_HEIGHT if legend else 0
     figure.update_layout(
         template="none",
@@ -121,6 +139,15 @@ def styled(figure: go.Figure, height: int, legend: bool = True) -> go.Figure:
     figure.update_annotations(font_size=12)
     axes = {"gridcolor": GRID, "automargin": True, "title_standoff": 8, "title_font_size": 12}
     return figure.update_xaxes(**axes).update_yaxes(**axes)
+
+
+def _label_traces(figure: go.Figure) -> None:
+    """Traces of the same name share one entry in the legend, and those without a name get none."""
+    names = {""}
+    for trace in figure.data:
+        name = text(trace.name or "")
+        trace.update(name=name, legendgroup=name, showlegend=name not in names)
+        names.add(name)
 
 
 class Axes(NamedTuple):
@@ -140,15 +167,16 @@ class Axes(NamedTuple):
     def position_title(self) -> str:
         return f"Position ({self.length_unit})"
 
-    @property
-    def time_axis(self) -> dict[str, Any]:
-        if self.by_clock:
-            return {"type": "date", "tickformat": "%H:%M", "hoverformat": "%H:%M"}
-        return {}
+    def over_time(self, panels: list[Panel], columns: int, panel_height: int = 150, **options: Any) -> go.Figure:
+        """A `panel_grid` in which time runs along every panel."""
+        if not self.by_clock:
+            return panel_grid(panels, columns, panel_height, x_title="Time (min)", **options)
+        figure = panel_grid(panels, columns, panel_height, x_title="Time of day", **options)
+        return figure.update_xaxes(type="date", tickformat="%H:%M", hoverformat="%H:%M")
 
-    @property
-    def time_title(self) -> str:
-        return "Time of day" if self.by_clock else "Time (min)"
+    def line(self, seconds: ArrayLike, values: ArrayLike, name: str, **style: Any) -> go.Scatter:
+        """Values over time. Single precision keeps the page small."""
+        return go.Scatter(x=self.times(seconds), y=np.asarray(values, np.float32), mode="lines", name=name, line=style)
 
     def times(self, seconds: ArrayLike) -> list[Any]:
         """Axis values: minutes, or times of day. Those are texts, since Plotly shifts a number to the reader's zone."""

@@ -1,23 +1,20 @@
-"""Charts of a HOT lane: the toll over time, a sweep of the price, and gains by value of time."""
+"""Charts of a HOT lane: a sweep of the price, and gains by value of time."""
 
-import math
 from collections.abc import Iterator
 
 import plotly.graph_objects as go
-from plotly.subplots import make_subplots
 
 from sumo_bridge.report.charts.style import (
     DASHES,
     INK,
-    Axes,
     Chart,
-    DrawnRun,
+    Panel,
+    error_bar_note,
     error_bars,
-    four_panels,
     line_styles,
-    panel_at,
+    mean_curve,
+    panel_grid,
     styled,
-    text,
     with_axis_titles,
 )
 from sumo_bridge.report.findings.cases import case_keys, case_label
@@ -35,37 +32,10 @@ from sumo_bridge.report.findings.tolls import (
 )
 from sumo_bridge.results.measures import MEASURES, QUARTER_NAMES
 from sumo_bridge.results.reader import Study
-from sumo_bridge.results.speed_standard import STANDARD_SPEED
 
-MAX_POINTS = 300
-MAX_LINES = 12
+MAX_CASES = 12
 OUTLIER_PRICE_RATIO = 10
 HATCHES = dict(zip(DASHES, ("", "/", ".", "x", "-", "|"), strict=True))  # For bars.
-
-
-def price_chart(runs: list[DrawnRun], caption: str, axes: Axes) -> Iterator[Chart]:
-    lines = [
-        (f"{label}, zone {zone}" if run.tolls["zone"].nunique() > 1 else label, rows, colour)
-        for label, run, colour in runs
-        if not run.tolls.empty
-        for zone, rows in run.tolls.groupby("zone")
-    ][:MAX_LINES]
-    if not lines:
-        return
-    titles = ["Price ($)", "Revenue so far ($)", f"Speed in the lane ({axes.speed_unit})", "Time that it saves (s)"]
-    figure = four_panels(titles, axes)
-    styles = line_styles([colour for *_, colour in lines])
-    for (label, rows, _), style in zip(lines, styles, strict=True):
-        panels = rows["price"], rows["revenue"].cumsum(), axes.speeds(rows["speed_m_s"]), rows["saving_s"]
-        shown = slice(None, None, math.ceil(len(rows) / MAX_POINTS))
-        for k, values in enumerate(panels):
-            figure.add_scatter(
-                x=axes.times(rows["time_s"].iloc[shown]), y=values.iloc[shown].round(2).tolist(), mode="lines",
-                line=style | {"shape": "linear" if k else "hv"}, name=text(label), legendgroup=label,
-                showlegend=k == 0, **panel_at(k, 2),
-            )  # fmt: skip
-    figure.add_hline(axes.speeds(STANDARD_SPEED), line={"color": INK, "dash": "dot", "width": 1}, row=2, col=1)
-    yield Chart("The toll over time", f"The dotted line is 45 mph. {caption}", styled(figure, 440))
 
 
 def study_toll_charts(study: Study, colours: dict[str, str]) -> Iterator[Chart]:
@@ -79,25 +49,24 @@ def _price_sweep(study: Study, colours: dict[str, str]) -> Iterator[Chart]:
     if price is None:
         return
     held = held_keys(study)
-    figure = make_subplots(1, 2, subplot_titles=[MEASURES[key].title for key in GOALS], horizontal_spacing=0.08)
-    for column, key in enumerate(GOALS, 1):
+    panels = []
+    for key in GOALS:
         curves = best_prices(study, key)
         styles = line_styles([colours[best["model"]] for best in curves])
+        traces = []
         for best, style in zip(curves, styles, strict=True):
-            rows = rows_like(means_in(study.comparison, figure=key), best, held).sort_values(price)
+            rows = rows_like(means_in(study.comparison, figure=key), best, held)
             label = case_label(best, held)
-            at = {"row": 1, "col": column, "legendgroup": label}
-            figure.add_scatter(
-                x=rows[price].tolist(), y=rows["mean"].tolist(), error_y=error_bars(rows), mode="lines+markers",
-                line=style, name=text(label), showlegend=column == 1, **at,
-            )  # fmt: skip
             star = {"symbol": "star", "size": 16, "color": style["color"], "line": {"color": INK, "width": 1}}
-            figure.add_scatter(x=[best[price]], y=[best["mean"]], marker=star, mode="markers", showlegend=False, **at)
+            traces.append(mean_curve(rows, price, label, line=style))
+            traces.append(go.Scatter(x=[best[price]], y=[best["mean"]], marker=star, mode="markers", name=label))
+        panels.append(Panel(MEASURES[key].title, traces))
+    figure = panel_grid(panels, 2, 250).update_xaxes(title_text="Price ($)")
     *_, second, highest = sorted(study.meta["sweep"][price])
     if 0 < second < highest / OUTLIER_PRICE_RATIO:  # On a linear axis, one very high price would crowd all the others.
         figure.update_xaxes(type="category")
     caption = "Stars mark the swept prices with the fewest person-hours, and with the most revenue."
-    yield Chart("The best price", caption, styled(figure.update_xaxes(title="Price ($)"), 340))
+    yield Chart("The best price", caption, figure)
 
 
 def _gains_by_value(study: Study, colours: dict[str, str]) -> Iterator[Chart]:
@@ -108,15 +77,14 @@ def _gains_by_value(study: Study, colours: dict[str, str]) -> Iterator[Chart]:
         return
     figure = go.Figure()
     keys = case_keys(study)
-    cases = [rows for _, rows in changes.groupby(keys, sort=False)][:MAX_LINES]
+    cases = [rows for _, rows in changes.groupby(keys, sort=False)][:MAX_CASES]
     styles = line_styles([colours[rows["model"].iloc[0]] for rows in cases])
     for rows, style in zip(cases, styles, strict=True):
-        marker = {"color": style["color"], "pattern": {"shape": HATCHES[style["dash"]]}}
-        label = case_label(rows.iloc[0], keys)
         quarters = [QUARTER_NAMES[COSTS.index(key)].capitalize() for key in rows["figure"]]
         figure.add_bar(
-            x=quarters, y=(-rows["mean"]).tolist(), error_y=error_bars(rows), marker=marker, name=text(label)
-        )
+            x=quarters, y=(-rows["mean"]).tolist(), error_y=error_bars(rows), name=case_label(rows.iloc[0], keys),
+            marker_color=style["color"], marker_pattern_shape=HATCHES[style["dash"]],
+        )  # fmt: skip
     with_axis_titles(figure, "Quarter of drivers, by value of time", "Gain for a trip ($)")
-    caption = f"Against {first_design(study)}, with 95% confidence intervals. {BY_VALUE}"
+    caption = f"Against {first_design(study)}. {BY_VALUE} {error_bar_note(changes)}"
     yield Chart("Gains and losses by value of time", caption, styled(figure, 340).update_layout(margin_t=90))

@@ -39,6 +39,17 @@ def has_measure(table: pd.DataFrame, key: str) -> bool:
     return not table.empty and (table["figure"] == key).any()
 
 
+def has_intervals(table: pd.DataFrame) -> bool:
+    """For rows of comparison.csv or designs.csv. One seed gives no confidence interval."""
+    return table["high"].notna().any()
+
+
+def weighted_means(values: Any, weights: pd.Series, keys: list[pd.Series]) -> Any:
+    """The means of a series, or of each column of a table, grouped by `keys`. A missing value has no weight."""
+    weights = values.notna().mul(weights, axis=0)
+    return (values * weights).groupby(keys).sum() / weights.groupby(keys).sum()
+
+
 def finished_runs(study: Study) -> pd.DataFrame:
     runs = study.runs
     return runs if runs.empty else rows_where(runs, status=Status.COMPLETE)
