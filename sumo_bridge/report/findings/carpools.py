@@ -11,6 +11,7 @@ from sumo_bridge.common.flags import portable_command
 from sumo_bridge.common.modes import Units
 from sumo_bridge.common.notes import Note, Topic
 from sumo_bridge.common.records import StudyRecord
+from sumo_bridge.report.findings.comparison import Comparison
 from sumo_bridge.report.findings.finding import (
     Finding,
     named,
@@ -18,10 +19,8 @@ from sumo_bridge.report.findings.finding import (
     ranking_of,
     swept_keys,
     vote_sentences,
-    voting_rows,
     without_vote,
 )
-from sumo_bridge.report.findings.rows import best_row, means_in
 from sumo_bridge.results.break_even import SHIFT_KEYS, attracts_more_carpools, swept_shift
 from sumo_bridge.results.phrases import is_from_ctm, is_or_are, joined
 from sumo_bridge.results.reader import Study
@@ -38,10 +37,11 @@ MOST_SENTENCES = 3
 REPLACED = ("--out", "--sweep", "--design")  # The options whose values the suggested command may replace.
 
 
-def fixed_demand_findings(study: Study) -> list[Finding]:
+def fixed_demand_findings(designs: Comparison) -> list[Finding]:
     """If a design that favours carpools is behind, and the study does not sweep carpool_shift."""
+    study = designs.study
     record = study.meta
-    losers = [] if swept_shift(record) else _losers(study)
+    losers = [] if swept_shift(record) else _losers(designs)
     if not losers:
         return []
     shifted = any(design.get("carpool_shift") for design in record["designs"]) or record["sweep"].keys() & SHIFT_KEYS
@@ -57,17 +57,15 @@ def fixed_demand_findings(study: Study) -> list[Finding]:
     return [Finding(sentence, [], notes, HEADING, detail, cautions=[caution])]
 
 
-def _losers(study: Study) -> list[str]:
+def _losers(designs: Comparison) -> list[str]:
     """The designs that favour carpools, and are behind one with another rule in some case."""
-    ranking = ranking_of(study)
-    designs = {design["name"]: design for design in study.meta["designs"]}
-    means = means_in(voting_rows(study, study.designs), figure=ranking.key).dropna(subset="mean")
+    records = {design["name"]: design for design in designs.study.meta["designs"]}
     behind = set()
-    for _, case in means.groupby(["model", *swept_keys(study)]):
-        best = best_row(case, ranking.more_is_better)
-        others = case.loc[case["mean"] != best["mean"], "design"]
-        behind |= {name for name in others if attracts_more_carpools(designs[name], designs[best["design"]])}
-    return [name for name in designs if name in behind]
+    for case, best in designs.winners.items():
+        means = designs.levels.loc[case].dropna()
+        others = means.index[means != means[best]]
+        behind |= {name for name in others if attracts_more_carpools(records[name], records[best])}
+    return [name for name in records if name in behind]
 
 
 def _has_own_command(record: StudyRecord) -> bool:
@@ -127,7 +125,8 @@ def break_even_findings(study: Study, units: Units) -> list[Finding]:
     lowest = min(shifts)
     highest = max(shifts)
     measure = named(ranking_of(study, units))
-    if study.break_even.empty:
+    break_even = study.break_even
+    if break_even.empty:
         sentence = (
             f"No design that favours carpools more than the best one is behind on {measure} at {shift}={lowest:g}. So "
             "none needs more carpools to catch up."
@@ -135,13 +134,13 @@ def break_even_findings(study: Study, units: Units) -> list[Finding]:
         return [Finding(sentence, heading=HEADING)]
     table = [["Model: design", "Catches up with", "Break-even share", "95% confidence interval"]]
     sentences: list[str] = []
-    for _, row in study.break_even.iterrows():
+    for _, row in break_even.iterrows():
         case = joined([row["model"], point_label(row, swept_keys(study, but=shift))], " at ")
         share = _percent(row["carpool_shift"], highest)
         table.append([f"{case}: {row['design']}", row["baseline"], share, _range(row, highest)])
         if row["model"] not in without_vote(study) and len(sentences) < MOST_SENTENCES:
             sentences.append(_sentence(row, case, measure, highest))
-    if len(study.break_even) > len(sentences):
+    if len(break_even) > len(sentences):
         sentences.append("The table has the other cases.")
     if lowest > 0:
         sentences.append(f"The sweep lacks 0, so the better design has a shift of {lowest:.1%} too.")

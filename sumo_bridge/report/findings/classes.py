@@ -2,9 +2,11 @@
 
 from collections.abc import Mapping
 
+import numpy as np
+
 from sumo_bridge.common.modes import Units
 from sumo_bridge.common.records import Summary
-from sumo_bridge.report.findings.cases import NAME_KEYS, case_label
+from sumo_bridge.report.findings.cases import case_keys, case_label
 from sumo_bridge.report.findings.finding import Finding, swept_keys
 from sumo_bridge.report.findings.rows import rows_like
 from sumo_bridge.results.measures import BY_CLASS, class_rows, mean_by_class, shown_in
@@ -39,12 +41,12 @@ def _study_cases(study: Study) -> dict[str, dict[str, Summary]]:
     swept = swept_keys(study)
     if table.empty:
         return {}
-    names = [key for key in NAME_KEYS if key in table]
+    keys = case_keys(study)
+    of_point = rows_like(table, table.iloc[0], swept).set_index("vehicle_class").replace(np.nan, None)
     cases = {}
-    for _, rows in rows_like(table, table.iloc[0], swept).groupby(names, sort=False):
-        by_seed = (of_seed.set_index("vehicle_class")[list(shown_in(BY_CLASS))] for _, of_seed in rows.groupby("seed"))
-        runs = [of_seed.astype(object).where(of_seed.notna(), None).to_dict("index") for of_seed in by_seed]
-        cases[case_label(rows.iloc[0], names + swept)] = mean_by_class(runs)
+    for _, rows in of_point.groupby(keys, sort=False):
+        runs = [of_seed[list(shown_in(BY_CLASS))].to_dict("index") for _, of_seed in rows.groupby("seed")]
+        cases[case_label(rows.iloc[0], keys)] = mean_by_class(runs)
     return cases
 
 

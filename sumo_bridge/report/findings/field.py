@@ -6,16 +6,17 @@ from sumo_bridge.common.modes import MPH, Units
 from sumo_bridge.common.records import BottleneckRecord, Scores, SettingsRecord, SurveyRecord, ValidationRecord
 from sumo_bridge.fitting.to_detectors.day_criteria import IN_NARROW_BAND, IN_WIDE_BAND, SYSTEMATIC_SHARE, DayMeasure
 from sumo_bridge.report.findings.finding import Finding, Table, length_unit
-from sumo_bridge.report.findings.validation import percent, verdict
+from sumo_bridge.report.findings.validation import judged_cells, percent, verdict
 from sumo_bridge.results.folder import HEALTH, MEASURED
 from sumo_bridge.results.phrases import counted, listed, simulator_name
 from sumo_bridge.results.reader import Survey
-from sumo_bridge.results.thresholds import ERRORS, failed_checks, threshold_of
+from sumo_bridge.results.thresholds import failed_checks
 from sumo_bridge.results.validated import criteria_met
 
 MOST_INCIDENTS = 8
 OTHER_SCORES = {"forecast": "Forecast", "historical_mean": "Historical mean"}
 MANAGED_SPEED = "managed_speed_error_m_s"
+NOT_JUDGED = ("", "")  # The cells of the threshold and the verdict.
 UNSEEN_DAYS = "The corridor was calibrated on the other days, and is scored here on days that it has not seen."
 FORECAST = (
     "Under Held out, the representative day stands for each of those days. The forecast runs each one from its own "
@@ -131,10 +132,8 @@ def _days_sentence(meta: SurveyRecord) -> str:
 
 def field_findings(meta: ValidationRecord, units: Units) -> list[Finding]:
     scores = meta["field"]
-    findings = [_field_traffic(meta, units)]
-    if scores["shares"]:
-        findings.append(_field_lane_choice(scores))
-    return findings
+    traffic = _field_traffic(meta, units)
+    return [traffic, _field_lane_choice(scores)] if scores["shares"] else [traffic]
 
 
 def _field_traffic(meta: ValidationRecord, units: Units) -> Finding:
@@ -201,6 +200,7 @@ def _failed_criteria(criteria: Scores, day: str) -> Iterator[str]:
 
 def _score_table(meta: ValidationRecord, units: Units) -> Table:
     scores = meta["field"]
+    checks = scores["checks"]
     columns = {"Held out": scores, "Fitted": scores["fitted"]} if scores["held_out_days"] else {"Score": scores}
     columns |= {title: scores[key] for key, title in OTHER_SCORES.items() if key in scores}
     flows = f"{scores['flow_interval_s'] / 60:g}-minute flows with GEH < {meta['settings']['thresholds']['geh']:g}"
@@ -223,15 +223,12 @@ def _score_table(meta: ValidationRecord, units: Units) -> Table:
         if key.endswith("_m_s"):
             sign = "+" if key == MANAGED_SPEED else ""
             cells = ["n/a" if value is None else f"{value / size:{sign}.1f}" for value in values]
-            cells.append("" if limit is None else f"within {limit / size:.1f}")
+            cells += NOT_JUDGED if limit is None else (f"within {limit / size:.1f}", verdict(checks[key]))
         elif limit is None:
-            cells = [*map(percent, values), ""]
+            cells = [*map(percent, values), *NOT_JUDGED]
         else:
-            threshold = threshold_of(key, limit)
-            sign = "+" if key in ERRORS else ""
-            cells = [threshold.percent(value, sign=sign) for value in values]
-            cells.append(threshold.describe())
-        rows.append([title, *cells, "" if limit is None else verdict(scores["checks"][key])])
+            cells = judged_cells(key, values, limit, checks[key])
+        rows.append([title, *cells])
     return rows
 
 
@@ -254,13 +251,14 @@ def _field_lane_choice(scores: Scores) -> Finding:
     models = scores["shares"]
     tied = scores["level_with_best"]
     best = min(models, key=scores["share_rmse"].get)
-    error = _percentage_points(models[best]["rmse"])
+    of_best = models[best]
+    error = _percentage_points(of_best["rmse"])
     sentence = f"'{best}' predicts the managed lane's share best, with an error of {error} percentage points."
     if tied:
         sentence += f" Its lead over {listed([repr(name) for name in tied])} is not statistically significant."
-    if when_open := models[best].get("open_hours"):
+    if when_open := of_best.get("open_hours"):
         sentence += f" {UNSEEN_OPEN_HOURS} {_percentage_points(when_open['rmse'])} points."
-    parts = [f"{name.capitalize()} ({result['count']:,})" for name, result in models[best]["parts"].items()]
+    parts = [f"{name.capitalize()} ({result['count']:,})" for name, result in of_best["parts"].items()]
     rows = [["Model", "Score", *parts, "Without offsets", "Eligible share"]]
     for name, result in models.items():
         errors = result["rmse"], *(part["rmse"] for part in result["parts"].values()), result["rmse_without_offsets"]

@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 from scipy.special import stdtrit
@@ -42,20 +41,19 @@ LOGIT_NOTES = {
 }
 
 
-@dataclass(frozen=True)
-class Finding:
+class Finding(NamedTuple):
     sentence: str
-    tables: list[Table] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
+    tables: Sequence[Table] = ()
+    notes: Sequence[str] = ()
     heading: str = ""
     detail: str = ""  # Further text, shown less prominently after the sentence.
     in_terminal: bool = True  # Otherwise even the verbose terminal output leaves it to the report.
-    key_tables: list[Table] = field(default_factory=list)  # They stand under the answer, and hold all its measures.
+    key_tables: Sequence[Table] = ()  # They stand under the answer, and hold all its measures.
     key_legend: str = ""  # How to read them.
     evidence: Table | None = None  # It stands beside the answer.
     doubt: str = ""  # The nearest thing that would overturn the answer.
-    cautions: list[Note] = field(default_factory=list)  # They are shown with the stored notes.
-    sources: list[str] = field(default_factory=list)  # The CSV files that its tables are made from.
+    cautions: Sequence[Note] = ()  # They are shown with the stored notes.
+    sources: Sequence[str] = ()  # The CSV files that its tables are made from.
 
 
 def transposed(table: Table) -> Table:
@@ -82,7 +80,7 @@ def swept_keys(study: Study, but: str | None = None) -> list[str]:
 
 def design_names(study: Study) -> list[str]:
     """Empty in a study of one design."""
-    return [design["name"] for design in study.meta.get("designs") or ()]
+    return [design["name"] for design in study.meta.get("designs", ())]
 
 
 def first_design(study: Study) -> str:

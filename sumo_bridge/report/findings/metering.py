@@ -16,6 +16,8 @@ HEADING = "Ramp metering"
 WAIT = "ramp_wait_s"
 TOTAL_WAIT = "ramp_wait_hours"
 TOTAL_TIME = "vehicle_hours"
+BYPASSED = "Bypass (veh)"
+MEAN_WAIT = "Mean wait (s)"
 MOST_SENTENCES = 4
 
 
@@ -31,9 +33,9 @@ def _run_finding(run: Run) -> Finding:
     ramps = _by_ramp(run.metering)
     each, together = (MEASURES[key].number(run.summary[key]) for key in (WAIT, TOTAL_WAIT))
     sentence = f"Each driver at a metered ramp waited {each} s on average, and all together {together} h."
-    if len(ramps) > 1 and ramps["wait_s"].max() > 0:
-        sentence += f" The wait was longest at {ramps['wait_s'].idxmax()}."
-    if bypassed := round(ramps["bypassed"].sum()):
+    if len(ramps) > 1 and ramps[MEAN_WAIT].max() > 0:
+        sentence += f" The wait was longest at {ramps[MEAN_WAIT].idxmax()}."
+    if bypassed := round(ramps[BYPASSED].sum()):
         sentence += f" {bypassed:,} {plural(bypassed, 'vehicle')} used a bypass."
     note = "To see what the other traffic gains, compare this design with metering=none."
     return Finding(sentence, [_ramp_table(ramps)], [note], HEADING, sources=["metering.csv"])
@@ -48,18 +50,17 @@ def _by_ramp(rows: pd.DataFrame) -> pd.DataFrame:
     arrived = sums["flow_veh_h"] + queues.last()
     return pd.DataFrame(
         {
-            "rate_veh_h": sums["rate_veh_h"] / sums["hours"],
-            "released": sums["flow_veh_h"],
-            "bypassed": sums["bypass_veh_h"],
-            "wait_s": (HOUR * sums["queue_veh"] / arrived).where(arrived > 0, 0.0),
-            "queue_veh": queues.max(),
+            "Mean rate (veh/h)": sums["rate_veh_h"] / sums["hours"],
+            "Metered (veh)": sums["flow_veh_h"],
+            BYPASSED: sums["bypass_veh_h"],
+            MEAN_WAIT: (HOUR * sums["queue_veh"] / arrived).where(arrived > 0, 0.0),
+            "Longest queue (veh)": queues.max(),
         }
     )
 
 
 def _ramp_table(ramps: pd.DataFrame) -> Table:
-    titles = ["Ramp", "Mean rate (veh/h)", "Metered (veh)", "Bypass (veh)", "Mean wait (s)", "Longest queue (veh)"]
-    return [titles, *([str(ramp), *(f"{value:,.0f}" for value in row)] for ramp, row in ramps.iterrows())]
+    return [["Ramp", *ramps], *([ramp, *(f"{value:,.0f}" for value in row)] for ramp, row in ramps.iterrows())]
 
 
 def _study_finding(study: Study) -> Finding:

@@ -25,6 +25,7 @@ from sumo_bridge.results.phrases import counted, joined, listed
 from sumo_bridge.results.reader import Optimization, Result, Run, Study, Survey, Validation
 from sumo_bridge.results.run_notes import BACKLOG
 from sumo_bridge.results.speed_standard import MISSED_STANDARD
+from sumo_bridge.results.totals import known
 from sumo_bridge.results.writer import LogitOrigin
 from sumo_bridge.road.corridor.model import Access, RampKind
 
@@ -79,41 +80,43 @@ def _notes(result: Result, all_findings: list[Finding]) -> Iterator[Note]:
         yield Note(Topic.ANSWER, text, "incomplete")
     for finding in all_findings:
         yield from finding.cautions
-    if LogitOrigin.DEFAULT in LogitOrigin.stored(result.meta.get("logit_origin")) and _runs_logit(result):
+    if isinstance(result, Simulated) and _runs_default_logit(result):
         yield Note(Topic.ANSWER, DEFAULT_LOGIT, "default_logit")
     # A study of designs has cautions on these from its means, in place of the notes of single runs.
     judged_by_means = (MISSED_STANDARD, BACKLOG) if result.meta.get("designs") else ()
     yield from (note for note in stored_notes(result.meta) if note.case not in judged_by_means)
 
 
-def _runs_logit(result: Result) -> bool:
-    return isinstance(result, Simulated) and ModelKind.LOGIT in map(kind_of, models_of(result))
+def _runs_default_logit(result: Simulated) -> bool:
+    is_default = LogitOrigin.DEFAULT in LogitOrigin.stored(result.meta.get("logit_origin"))
+    return is_default and ModelKind.LOGIT in map(kind_of, models_of(result))
 
 
 def _question(result: Result, units: Units) -> str:
-    if isinstance(result, Optimization):
-        goal = goal_of(result)
-        limits = f", with {requirements_text(goal)}" if goal.requirements else ""
-        return f"Which design has {best_value(measure_in(goal.measure, units), goal.maximize)}{limits}?"
-    if isinstance(result, Study):
-        if names := design_names(result):
-            return _question_of_designs(result, names, units)
-        if best_price_answer(result):
+    match result:
+        case Optimization():
+            goal = goal_of(result)
+            limits = f", with {requirements_text(goal)}" if goal.requirements else ""
+            return f"Which design has {best_value(measure_in(goal.measure, units), goal.maximize)}{limits}?"
+        case Study() if design_names(result):
+            return _question_of_designs(result, units)
+        case Study() if best_price_answer(result):
             return "Which of the swept prices is best?"
-        if len(result.meta["models"]) > 1:
+        case Study() if len(result.meta["models"]) > 1:
             return "How much does the lane choice model change the traffic?"
-    if isinstance(result, Survey):
-        return "What do the detectors show of this road?"
-    if isinstance(result, Validation):
-        return f"Does the model match {'the detectors' if is_from_field(result) else 'SUMO'}?"
+        case Survey():
+            return "What do the detectors show of this road?"
+        case Validation():
+            return f"Does the model match {'the detectors' if is_from_field(result) else 'SUMO'}?"
     return "How does this road perform?"
 
 
-def _question_of_designs(study: Study, names: list[str], units: Units) -> str:
+def _question_of_designs(study: Study, units: Units) -> str:
     if swept_shift(study.meta):
         return "How many new carpools would a restricted lane need, to be as good as the best design?"
     ranking = ranking_of(study, units)
     question = f"Which design has {best_value(ranking, ranking.more_is_better)}"
+    names = design_names(study)
     is_readable = len(names) <= MOST_DESIGNS_NAMED and not any("(" in name for name in names)
     if is_readable:
         *others, last = names
@@ -154,7 +157,8 @@ def _demand(result: Result) -> str:
     periods = [period for place in result.meta.get("counts", []) for period in place["periods"]]
     if not periods:
         return f"{about}."
-    minutes = (max(end for _, end, _ in periods) - min(begin for begin, *_ in periods)) / MINUTE
+    begins, ends, _ = zip(*periods, strict=True)
+    minutes = (max(ends) - min(begins)) / MINUTE
     if minutes >= 120:
         return f"{about} in {minutes / 60:.3g} hours."
     return f"{about} in {minutes:.0f} minutes."
@@ -163,7 +167,7 @@ def _demand(result: Result) -> str:
 def _usual_lanes(corridor: CorridorRecord, key: Literal["gp_lanes", "managed_lanes"]) -> int:
     """The most common number, over the cells that have such lanes."""
     counts = [round(cell[key]) for cell in corridor["cells"] if cell[key]]
-    return mode(counts) if counts else 0
+    return mode(counts or [0])
 
 
 def _mean_trips(result: Simulated) -> float | None:
@@ -172,4 +176,4 @@ def _mean_trips(result: Simulated) -> float | None:
     if isinstance(result, Run):
         return result.summary.get(key)
     table = result.runs if isinstance(result, Study) else result.trials
-    return table[key].mean() if key in table and table[key].notna().any() else None
+    return known(table[key].mean()) if key in table else None

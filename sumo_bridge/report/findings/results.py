@@ -1,7 +1,5 @@
 """Selects the findings for each kind of result, and writes the finding of a single run."""
 
-from dataclasses import replace
-
 from sumo_bridge.common.modes import Units
 from sumo_bridge.common.notes import Note, Topic
 from sumo_bridge.report.findings.classes import class_findings
@@ -9,9 +7,8 @@ from sumo_bridge.report.findings.evidence import evidence_findings
 from sumo_bridge.report.findings.field import field_findings, survey_finding
 from sumo_bridge.report.findings.finding import Finding, model_sentences
 from sumo_bridge.report.findings.metering import metering_findings
-from sumo_bridge.report.findings.search import search_findings
+from sumo_bridge.report.findings.search import search_finding
 from sumo_bridge.report.findings.study import study_findings
-from sumo_bridge.report.findings.titled import with_titles
 from sumo_bridge.report.findings.tolls import toll_findings
 from sumo_bridge.report.findings.validation import behaviour_finding, traffic_finding
 from sumo_bridge.results.measures import key_rows, run_sentence, summary_rows
@@ -25,22 +22,24 @@ def is_from_field(result: Result) -> bool:
 
 
 def findings(result: Result, units: Units) -> list[Finding]:
-    first, *others = _findings_of_kind(with_titles(result), units)
+    """The first one gives the answer. Designs keep the names that `result` has; see `with_titles`."""
+    first, *others = _findings_of_kind(result, units)
     lanes = changed_lanes_sentences(result.meta.get("policies", []))
-    return [replace(first, notes=[*lanes, *first.notes]), *others]
+    return [first._replace(notes=[*lanes, *first.notes]), *others]
 
 
 def _findings_of_kind(result: Result, units: Units) -> list[Finding]:
-    if isinstance(result, Survey):
-        return [survey_finding(result, units)]
-    if is_from_field(result):
-        return field_findings(result.meta, units)
-    if isinstance(result, Validation):
-        return [traffic_finding(result.meta, units), behaviour_finding(result.meta)]
-    if isinstance(result, Optimization):
-        return search_findings(result, units)
-    if isinstance(result, Study):
-        return [*study_findings(result, units), *evidence_findings(result), *_details(result, units)]
+    match result:
+        case Survey():
+            return [survey_finding(result, units)]
+        case Validation() if is_from_field(result):
+            return field_findings(result.meta, units)
+        case Validation():
+            return [traffic_finding(result.meta, units), behaviour_finding(result.meta)]
+        case Optimization():
+            return [search_finding(result, units)]
+        case Study():
+            return [*study_findings(result, units), *evidence_findings(result), *_details(result, units)]
     assert isinstance(result, Run)
     return [_run_finding(result, units), *_details(result, units)]
 

@@ -1,6 +1,7 @@
 """The findings of a search: the best design, its gain, and whether SUMO agrees with the CTM."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -8,12 +9,21 @@ from sumo_bridge.common.modes import Units
 from sumo_bridge.common.notes import Note, Topic
 from sumo_bridge.common.records import SearchOutcome, SearchVerdict
 from sumo_bridge.report.findings.comparison import number_format
-from sumo_bridge.report.findings.finding import FLAT, Finding, Table, change_in, model_sentences, replication
+from sumo_bridge.report.findings.finding import (
+    FLAT,
+    Finding,
+    Table,
+    change_in,
+    model_sentences,
+    replication,
+    transposed,
+)
 from sumo_bridge.results.folder import CONFIRMATION, TRIALS
 from sumo_bridge.results.goal import Goal, Values, value_in
 from sumo_bridge.results.measures import MEASURES, Measure, measure_in
 from sumo_bridge.results.phrases import counted, joined, listed
 from sumo_bridge.results.reader import Optimization
+from sumo_bridge.results.totals import known
 
 WIDE = 0.15  # A flat optimum spans at least this share of a searched range.
 UNFINISHED = "This search has not finished. Repeat its command to go on from the designs that are done."
@@ -28,6 +38,15 @@ WIDENED = (
 )
 
 
+class Candidate(NamedTuple):
+    """The starting design or a finalist."""
+
+    trial: int
+    title: str
+    screened: Values  # Its measures in the CTM.
+    final: Values  # Its measures in SUMO if that ran, and else in the CTM.
+
+
 def goal_of(search: Optimization) -> Goal:
     return Goal.stored(search.meta["goal"])
 
@@ -36,46 +55,56 @@ def requirements_text(goal: Goal) -> str:
     return listed([requirement.describe(MEASURES[requirement.measure]) for requirement in goal.requirements])
 
 
-def search_findings(search: Optimization, units: Units) -> list[Finding]:
+def search_finding(search: Optimization, units: Units) -> Finding:
     if not search.complete:
-        return [Finding(UNFINISHED)]
+        return Finding(UNFINISHED)
     meta = search.meta
-    finalists = meta["finalists"]
     verdict = meta["verdict"]
-    is_checked = search.confirmation is not None
-    answer = _answer(search, units)
+    goal = goal_of(search)
+    candidates = _candidates(search)
+    finalists = meta["finalists"]
+    answer = _answer(search, goal, candidates, units)
     if verdict["trial"] in finalists[1:]:  # If SUMO prefers the start, the answer has said so.
-        answer += f" The simulators disagree: the cell transmission model ranks {_title(search, finalists[0])} first."
+        answer += f" The simulators disagree: the cell transmission model ranks {candidates[1].title} first."
     varied = [["Setting", "Values searched"], *map(list, meta["vary"].items())]
     settings = [["Finalist", "Settings"]]
     settings += ([str(place), design_text(search, trial)] for place, trial in enumerate(finalists, 1))
-    notes = [WIDENED] if is_checked and len(finalists) > 1 else []
+    notes = [WIDENED] if search.confirmation and len(finalists) > 1 else []
     notes += model_sentences(meta, [meta["model"]])
-    is_misranked = verdict.get("pairs_in_order", 0) < verdict.get("pairs_told_apart", 0)
-    finding = Finding(
+    is_misranked = search.confirmation and verdict["pairs_in_order"] < verdict["pairs_told_apart"]
+    return Finding(
         answer,
         [varied, settings],
         notes,
-        key_tables=[_finalist_table(search, units)],
-        key_legend=" ".join(_legend(search)),
-        doubt=_flat_optimum(search),
+        key_tables=[_finalist_table(search, goal, candidates, units)],
+        key_legend=" ".join(_legend(search, goal)),
+        doubt=_flat_optimum(search.trials, meta["columns"], goal),
         cautions=[Note(Topic.ANSWER, MISRANKED, "misranked")] if is_misranked else [],
-        sources=[TRIALS, f"{CONFIRMATION}/runs.csv"] if is_checked else [TRIALS],
+        sources=[TRIALS, f"{CONFIRMATION}/runs.csv"] if search.confirmation else [TRIALS],
     )
-    return [finding]
 
 
-def _flat_optimum(search: Optimization) -> str:
+def _candidates(search: Optimization) -> list[Candidate]:
+    """The start, and then the finalists in the CTM's order."""
+    trials = [0, *search.meta["finalists"]]
+    screened = search.trials.iloc[trials].to_dict("records")
+    final = screened
+    if search.confirmation:
+        final = search.confirmation.runs.groupby("design", sort=False).mean(numeric_only=True).to_dict("records")
+    return [Candidate(*fields) for fields in zip(trials, search.meta["titles"], screened, final, strict=True)]
+
+
+def _flat_optimum(trials: pd.DataFrame, varied: Iterable[str], goal: Goal) -> str:
     """Empty unless designs far from the best screened one are about as good."""
-    trials = search.trials.iloc[1:]
-    trials = trials[trials["meets_requirements"].astype(bool)]
-    costs = pd.Series(map(goal_of(search).cost, trials.to_dict("records")), index=trials.index, dtype=float)
+    screened = trials[1:]
+    feasible = screened[screened["meets_requirements"].astype(bool)]
+    costs = pd.Series(map(goal.cost, feasible.to_dict("records")), index=feasible.index, dtype=float)
     lowest = costs.min()
-    alike = trials[costs - lowest <= FLAT * abs(lowest)]
+    alike = feasible[costs - lowest <= FLAT * abs(lowest)]
     spans = []
-    for key in search.meta["columns"]:
-        values = alike[key].dropna()
-        searched = search.trials[key].dropna()
+    for key in varied:
+        values = alike[key]
+        searched = trials[key]
         if values.nunique() < 2:
             continue
         if not pd.api.types.is_numeric_dtype(values):
@@ -96,135 +125,100 @@ def design_text(search: Optimization, number: int) -> str:
     return ", ".join(f"{key}={value:g}" if isinstance(value, float) else f"{key}={value}" for key, value in values)
 
 
-def _start_and_finalists(search: Optimization) -> list[int]:
-    """Their trial numbers."""
-    return [0, *search.meta["finalists"]]
-
-
-def _title(search: Optimization, number: int) -> str:
-    """Of the starting design or a finalist."""
-    return search.meta["titles"][_start_and_finalists(search).index(number)]
-
-
-def _screened_means(search: Optimization) -> dict[int, Values]:
-    """The measures of the start and the finalists in the CTM, by trial."""
-    return {number: search.trials.iloc[number].to_dict() for number in _start_and_finalists(search)}
-
-
-def _final_means(search: Optimization) -> dict[int, Values]:
-    """The measures of the start and the finalists, by trial: from SUMO if it ran, and else from the CTM."""
-    if search.confirmation is None:
-        return _screened_means(search)
-    runs = search.confirmation.runs
-    means = runs.groupby("design", sort=False)[list(runs.columns.intersection(MEASURES))].mean()
-    return dict(zip(_start_and_finalists(search), means.to_dict("records"), strict=True))
-
-
-def _answer(search: Optimization, units: Units) -> str:
+def _answer(search: Optimization, goal: Goal, candidates: list[Candidate], units: Units) -> str:
     verdict = search.meta["verdict"]
-    goal = goal_of(search)
+    outcome = verdict["outcome"]
+    start = candidates[0]
+    best = next(candidate for candidate in candidates if candidate.trial == verdict["trial"])
+    where = "In SUMO" if search.confirmation else "In the cell transmission model"
+    if outcome == SearchOutcome.START_IS_BEST:
+        return f"The starting design stays the best. {_why_the_start_stays(goal, candidates)}"
+    if outcome == SearchOutcome.NONE_MEETS:
+        none_meets = f"{where}, no design meets the requirements."
+        if search.confirmation and search.trials["meets_requirements"].any():
+            none_meets += " SUMO does not confirm those that did in the CTM."
+        nearest = "The starting design comes nearest." if best is start else f"The nearest is {best.title}."
+        return f"{none_meets} {nearest}"
+
     measure = measure_in(goal.measure, units)
-    design = _title(search, verdict["trial"])
-    is_checked = search.confirmation is not None
-    where = "In SUMO" if is_checked else "In the cell transmission model"
-    best = f"The best design is {design}."
-    gain = f"{where}, it {_change(search, measure)} compared with the start, {_title(search, 0)}"
-    interval = _interval(verdict, measure)
-    unchecked = "" if is_checked else f" {NOT_CHECKED}"
-    match SearchOutcome(verdict["outcome"]):
+    change = verdict["change"] or 0.0
+    gain = f"{where}, it {_change(measure, change, start)} compared with the start, {start.title}"
+    ends = [end for end in (verdict["low"], verdict["high"]) if end is not None]
+    interval = _interval(measure, change, ends)
+    match outcome:
         case SearchOutcome.CONFIRMED:
-            return f"{best} {gain}. SUMO confirms the gain{interval}."
+            gain += f". SUMO confirms the gain{interval}"
         case SearchOutcome.NOT_CONFIRMED:
-            return f"{best} {gain}. SUMO does not confirm the gain: it is not statistically significant{interval}."
-        case SearchOutcome.NOT_CHECKED:
-            return f"{best} {gain}.{unchecked}"
+            gain += f". SUMO does not confirm the gain: it is not statistically significant{interval}"
         case SearchOutcome.START_FAILS:
-            gain += interval + _if_unclear(verdict)
-            return f"{best} It meets the requirements, and the starting design does not. {gain}.{unchecked}"
-        case SearchOutcome.START_IS_BEST:
-            return f"The starting design stays the best. {_why_the_start_stays(search, goal)}"
-    none_meets = f"{where}, no design meets the requirements."
-    if is_checked and search.trials["meets_requirements"].any():
-        none_meets += " SUMO does not confirm those that did in the CTM."
-    nearest = f"The nearest is {design}." if verdict["trial"] else "The starting design comes nearest."
-    return f"{none_meets} {nearest}"
+            gain = f"It meets the requirements, and the starting design does not. {gain}{interval}"
+            if ends and min(ends) <= 0 <= max(ends):
+                gain += ", which is not statistically significant"
+    answer = f"The best design is {best.title}. {gain}."
+    return answer if search.confirmation else f"{answer} {NOT_CHECKED}"
 
 
-def _if_unclear(verdict: SearchVerdict) -> str:
-    low = verdict["low"]
-    high = verdict["high"]
-    includes_zero = low is not None and high is not None and low <= 0 <= high
-    return ", which is not statistically significant" if includes_zero else ""
-
-
-def _why_the_start_stays(search: Optimization, goal: Goal) -> str:
-    start, *finalists = map(goal.rank, _screened_means(search).values())
-    if not any(finalist < start for finalist in finalists):
+def _why_the_start_stays(goal: Goal, candidates: list[Candidate]) -> str:
+    best_screened = min(candidates, key=lambda candidate: goal.rank(candidate.screened))
+    if best_screened.trial == 0:
         return f"No screened design was better{' and met the requirements' if goal.requirements else ''}."
     return (
         "SUMO does not confirm the gain that the CTM predicted: there, each finalist is worse or misses a requirement."
     )
 
 
-def _change(search: Optimization, measure: Measure) -> str:
-    change = search.meta["verdict"]["change"] or 0.0
+def _change(measure: Measure, change: float, start: Candidate) -> str:
     size = abs(change) * measure.scale
-    whole = value_in(_final_means(search)[0], measure.key)
+    whole = value_in(start.final, measure.key)
     words = change_in(measure, change < 0, f"{size:{number_format(size)}}")
     if whole and measure.unit != "share":
         return f"{words} ({abs(change / whole):.1%})"
     return words
 
 
-def _interval(verdict: SearchVerdict, measure: Measure) -> str:
+def _interval(measure: Measure, change: float, ends: list[float]) -> str:
     """In brackets, after a space. Empty if the change has no confidence interval."""
-    low = verdict["low"]
-    high = verdict["high"]
-    if low is None or high is None:
+    if not ends:
         return ""
-    if (verdict["change"] or 0.0) < 0:  # The sentence gives the size of the change, without its sign.
-        low, high = -high, -low
-    more_decimals = measure.decimals_to_show(min(low, high, key=abs))
-    ends = " to ".join(measure.number(end, "", more_decimals) for end in (low, high))
-    return f" (95% confidence interval: {joined([ends, measure.difference_unit])})"
+    if change < 0:  # The sentence gives the size of the change, without its sign.
+        ends = [-end for end in reversed(ends)]
+    more_decimals = measure.decimals_to_show(min(ends, key=abs))
+    span = " to ".join(measure.number(end, "", more_decimals) for end in ends)
+    return f" (95% confidence interval: {joined([span, measure.difference_unit])})"
 
 
-def _finalist_table(search: Optimization, units: Units) -> Table:
-    goal = goal_of(search)
-    final = _final_means(search)
+def _finalist_table(search: Optimization, goal: Goal, candidates: list[Candidate], units: Units) -> Table:
+    names = [f"{place or 'Start'}: {candidate.title}" for place, candidate in enumerate(candidates)]
+    columns = [["Design", *names]]
     simulator = "CTM"
-    columns = []  # Each has a measure, a simulator, and its means by trial.
     if search.confirmation:
         simulator = "SUMO"
-        columns.append((measure_in(goal.measure, units), "CTM", _screened_means(search)))
+        columns.append(
+            _column(measure_in(goal.measure, units), "CTM", [candidate.screened for candidate in candidates])
+        )
     for key in dict.fromkeys([goal.measure, *(requirement.measure for requirement in goal.requirements)]):
-        columns.append((measure_in(key, units), simulator, final))
-    rows = [["Design", *(f"{measure.title}, {name}" for measure, name, _ in columns), ""]]
-    for place, number in enumerate(final):
-        cells = (_cell(measure, means, number) for measure, _, means in columns)
-        if not goal.is_met(final[number]):
-            remark = "misses a requirement"
-        elif number == search.meta["verdict"]["trial"]:
-            remark = "best"
-        else:
-            remark = ""
-        rows.append([f"{place or 'Start'}: {_title(search, number)}", *cells, remark])
-    return rows
+        columns.append(_column(measure_in(key, units), simulator, [candidate.final for candidate in candidates]))
+    remarks = [_remark(candidate, goal, search.meta["verdict"]) for candidate in candidates]
+    return transposed([*columns, ["", *remarks]])
 
 
-def _cell(measure: Measure, column: dict[int, Values], number: int) -> str:
-    """With enough decimals to tell the column's designs apart."""
-    values = pd.Series({k: value_in(of_trial, measure.key) for k, of_trial in column.items()})
-    value = values[number]
-    if pd.isna(value):
-        return "n/a"
-    more = 0 if measure.standard else measure.decimals_to_show((values.max() - values.min()) / len(values))
-    if more:
-        return measure.number(value, "", more)
-    return measure.level(value)
+def _column(measure: Measure, simulator: str, designs: list[Values]) -> list[str]:
+    """With enough decimals to tell the designs apart."""
+    title = f"{measure.title}, {simulator}"
+    values = pd.Series(value_in(design, measure.key) for design in designs)
+    if measure.standard:
+        return [title, *(measure.level(known(value)) for value in values)]
+    more_decimals = measure.decimals_to_show((values.max() - values.min()) / len(values))
+    return [title, *(measure.number(value, "", more_decimals) for value in values)]
 
 
-def _legend(search: Optimization) -> Iterator[str]:
+def _remark(candidate: Candidate, goal: Goal, verdict: SearchVerdict) -> str:
+    if not goal.is_met(candidate.final):
+        return "misses a requirement"
+    return "best" if candidate.trial == verdict["trial"] else ""
+
+
+def _legend(search: Optimization, goal: Goal) -> Iterator[str]:
     meta = search.meta
     verdict = meta["verdict"]
     study = search.confirmation
@@ -237,7 +231,7 @@ def _legend(search: Optimization) -> Iterator[str]:
         unit = replication(study) if shared_days else f"other {replication(study)}"
         yield f"SUMO ran {counted(len(study.meta['seeds']), unit)}."
         yield "So compare the designs within a column, and not the CTM's column with SUMO's."
-    if limits := requirements_text(goal_of(search)):
+    if limits := requirements_text(goal):
         yield f"Required: {limits}."
     if verdict["trial"] and verdict["outcome"] != SearchOutcome.NONE_MEETS:
         yield "best.toml holds the best design, for --design."

@@ -25,12 +25,12 @@ def sensitivity_sentences(designs: Comparison) -> Iterator[str]:
         return
     table = study.sensitivity[study.sensitivity["model"].isin(designs.models)]
     is_of_sumo = not is_from_ctm(study.meta)
-    ctm = f"the {'' if _is_calibrated(study) else 'uncalibrated '}cell transmission model (CTM)"
     disagreeing = table[table["best_as_assumed"] != table["model"].map(designs.winners)]
     if not disagreeing.empty:
         winners = best_by_model(disagreeing)
         if is_of_sumo:
-            yield f"The simulators disagree: in {ctm}, the best design is {winners}."
+            ctm = "cell transmission model" if _is_calibrated(study) else "uncalibrated cell transmission model"
+            yield f"The simulators disagree: in the {ctm} (CTM), the best design is {winners}."
         else:
             yield f"On the first {_seeds(study)} alone, the best design is {winners}."
     switches = table.dropna(subset="switching_value")
@@ -65,12 +65,13 @@ def _share_of_the_way(switches: pd.DataFrame) -> pd.Series:
 
 
 def _beyond(row: Any) -> str:
-    side = "under" if row["switching_value"] < row["assumed"] else "over"
-    amount = ASSUMPTIONS[row["assumption"]].amount
+    """Such as "over 110%". A switching value that would look like the assumed one gets more digits."""
     value = row["switching_value"]
-    if amount(value) == amount(row["assumed"]):
-        return f"{side} {amount(value, digits=5)}"
-    return f"{side} {amount(value)}"
+    assumed = row["assumed"]
+    amount = ASSUMPTIONS[row["assumption"]].amount
+    side = "under" if value < assumed else "over"
+    digits = 5 if amount(value) == amount(assumed) else 3
+    return f"{side} {amount(value, digits)}"
 
 
 def _seeds(study: Study) -> str:

@@ -1,5 +1,6 @@
 """The findings of a study, whether it compares designs or choice models."""
 
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import combinations
@@ -27,7 +28,7 @@ from sumo_bridge.report.findings.finding import (
     without_vote,
 )
 from sumo_bridge.report.findings.model_difference import model_difference_sentences
-from sumo_bridge.report.findings.rows import finished_runs, largest_difference, means_in, rows_where
+from sumo_bridge.report.findings.rows import has_intervals, largest_difference, means_in, rows_where
 from sumo_bridge.report.findings.sensitivity import sensitivity_findings, sensitivity_sentences
 from sumo_bridge.report.findings.tolls import GOALS, best_price_answer
 from sumo_bridge.results.break_even import favours_carpools
@@ -49,19 +50,20 @@ def study_findings(study: Study, units: Units) -> list[Finding]:
     if not voters.has_differences:
         return [Finding(f"No two designs of this study have a finished run with {named(voters.measure)} to compare.")]
     break_even = break_even_findings(study, units)
+    key_table = everything.key_table()
     answer = Finding(
         " ".join([*best_design_sentences(voters), *vote_sentences(study)]),
         [everything.changes_table()],
         [*_definitions(study), *_remarks(study)],
         "If every design had the same carpool shift" if break_even else "",
         " ".join(_pairs(voters)),
-        key_tables=[everything.key_table()],
-        key_legend=_legend(everything, has_changes=True),
+        key_tables=[key_table],
+        key_legend=_legend(everything, key_table, has_changes=True),
         doubt=" ".join(sensitivity_sentences(voters)),
         cautions=[*_backlog_caution(voters), *_speed_caution(voters)],
         sources=[everything.file],
     )
-    what_would_change_it = sensitivity_findings(study) or fixed_demand_findings(study)
+    what_would_change_it = sensitivity_findings(study) or fixed_demand_findings(voters)
     return [*break_even, answer, *what_would_change_it, who_gains(everything)]
 
 
@@ -83,7 +85,7 @@ def _of_models(models: Comparison) -> Finding:
         list(_remarks(study)),
         detail=" ".join(_pairs(models)),
         key_tables=[key_table],
-        key_legend=_legend(models, has_changes),
+        key_legend=_legend(models, key_table, has_changes),
         sources=[models.file],
     )
 
@@ -119,30 +121,26 @@ def _pairs(compared: Comparison) -> Iterator[str]:
         yield more_seeds(largest, replication(compared.study))
 
 
-def _legend(compared: Comparison, has_changes: bool) -> str:
-    """Of the key table. `has_changes` says whether that has the changes from the first alternative."""
+def _legend(compared: Comparison, key_table: Table, has_changes: bool) -> str:
+    """`has_changes` says whether the table has the changes from the first alternative."""
     study = compared.study
     sentences = [f"In brackets: the change from {compared.names[0]}."] if has_changes else []
-    if _has_intervals(study):
+    if has_intervals(study.comparison):
         sentences.append(f"± is the 95% confidence interval over {replications(study)}.")
-    if has_changes and has_mark(compared.key_table(), "~"):
+    if has_mark(key_table, "~"):
         sentences.append(NOT_SIGNIFICANT)
     return " ".join(sentences)
 
 
-def _has_intervals(study: Study) -> bool:
-    return study.comparison["high"].notna().any()
-
-
 def _backlog_caution(designs: Comparison) -> Iterator[Note]:
-    longest = []
+    backlogs = {}
     for design in designs.names:
         backlog = designs.means("backlog_veh", name=design)["mean"].max()
         vehicles = designs.means("vehicles", name=design)["mean"].mean()
         if is_long_backlog(backlog, vehicles):
-            longest.append((backlog, f"{backlog:,.0f} with {design}"))
-    if longest:
-        counts = listed([text for _, text in sorted(longest, reverse=True)])
+            backlogs[design] = backlog
+    if backlogs:
+        counts = listed([f"{backlog:,.0f} with {design}" for design, backlog in Counter(backlogs).most_common()])
         worst = f"Many vehicles wait outside the road: at the peak of a run, on average {counts}."
         yield Note(Topic.WAITING, f"{worst} {OUTSIDE_THE_ROAD}", BACKLOG)
 
@@ -185,7 +183,7 @@ def _definitions(study: Study) -> Iterator[str]:
 
 def _remarks(study: Study) -> Iterator[str]:
     meta = study.meta
-    if _has_intervals(study):
+    if has_intervals(study.comparison):
         yield (
             f"Means of {replications(study)}. ± is the 95% confidence interval. Differences are paired "
             f"by {replication(study)}, and ~ marks one that is not statistically significant."
@@ -206,9 +204,6 @@ def _remarks(study: Study) -> Iterator[str]:
         yield "Every trip finished, with no teleport or collision."
     if is_from_ctm(meta):
         yield "These runs were made in the cell transmission model (CTM), not in SUMO."
-    if not study.complete:
-        done = len(finished_runs(study))
-        yield f"This study is incomplete: {done} of {len(study.runs)} runs are in these results."
 
 
 def _partly_missing(study: Study) -> list[str]:

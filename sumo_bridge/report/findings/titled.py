@@ -28,6 +28,6 @@ class TitledStudy(Study):
 
 def with_titles(result: Result) -> Result:
     """A study of several designs as a `TitledStudy`. Any other result stays as it is."""
-    if isinstance(result, Study) and not isinstance(result, TitledStudy) and design_names(result):
+    if isinstance(result, Study) and design_names(result):
         return TitledStudy(result)
     return result

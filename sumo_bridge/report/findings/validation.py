@@ -1,13 +1,14 @@
 """The findings of a calibration, and of a validation against SUMO."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from sumo_bridge.common.modes import Units
 from sumo_bridge.common.records import Scores, SettingsRecord, ValidationRecord
 from sumo_bridge.common.settings import Settings
 from sumo_bridge.report.findings.finding import TRIP, Finding, Table, logit_notes
-from sumo_bridge.results.thresholds import Threshold, exact_percent
+from sumo_bridge.results.thresholds import ERRORS, Threshold, exact_percent, threshold_of
+from sumo_bridge.results.totals import share
 
 FOOT = 0.3048  # m
 PLACE_VALUES = {
@@ -20,21 +21,24 @@ PLACE_VALUES = {
 
 def traffic_finding(meta: ValidationRecord, units: Units) -> Finding:
     scores = meta["traffic"]
+    model = meta["model"]
     sentence = (
-        f"With {meta['model']} in both, the cell transmission model {'passes' if scores['passed'] else 'fails'} "
+        f"With {model} in both, the cell transmission model {'passes' if scores['passed'] else 'fails'} "
         f"against the mean of {len(meta['seeds'])} unseen SUMO seeds, at {meta['demand_scale']:.0%} of the scenario's "
         "demand."
     )
-    notes = [
-        f"SUMO was steered by {meta['model']} here, so this tests the traffic model only. It is no evidence "
-        "that drivers choose so."
-    ]
+    scope = (
+        f"SUMO was steered by {model} here, so this tests the traffic model only. It is no evidence that drivers "
+        "choose so."
+    )
+    notes = [scope]
     if "notes" not in meta:  # Records from the first release have no list of notes.
         notes += [f"Calibration: {note}" for note in (meta["settings"]["fit"] or {}).get("unidentified", [])]
-    tables = [_score_table(scores, meta["settings"]["thresholds"]), _level_table(scores, units)]
+    score_table = _score_table(scores, meta["settings"]["thresholds"])
+    tables = [score_table, _level_table(scores, units)]
     heading = "1. Traffic: does the cell transmission model match SUMO?"
     return Finding(
-        sentence, tables, notes, heading, key_tables=tables[:1], key_legend=notes[0], sources=["traffic.csv"]
+        sentence, tables, notes, heading, key_tables=[score_table], key_legend=scope, sources=["traffic.csv"]
     )
 
 
@@ -46,9 +50,9 @@ def behaviour_finding(meta: ValidationRecord) -> Finding:
     rows = [["Model", "Split score, gross", "Split score, net", "Managed-lane share error"]]
     for model, scores in behaviour["scores"].items():
         rows.append([model, *map(_score_cell, scores.values())])
-    leaders = list(map(_leader, behaviour["best"].values()))
+    of_splits, of_share = map(_leader, behaviour["best"].values())
     sentence = (
-        f"Over {behaviour['choices']:,} choices, {leaders[0]} predicts the splits best, and {leaders[1]} the "
+        f"Over {behaviour['choices']:,} choices, {of_splits} predicts the splits best, and {of_share} the "
         "managed-lane share."
     )
     notes = ["Lower is better; ± is the 95% confidence interval over seeds. These are SUMO's drivers, not real ones."]
@@ -100,69 +104,51 @@ def _local_values(macro: dict[str, Any]) -> Iterator[tuple[str, float]]:
 
 
 def _score_table(scores: Scores, limits: dict[str, float]) -> Table:
-    def cells(key: str, shown: Callable[[float | None], str] = percent) -> list[str]:
-        return [shown(scores[key]["value"]), shown(scores[key]["sumo_spread"])]
+    def judged(title: str, key: str, value: float | None, spread: float | None) -> list[str]:
+        score, *judgement = judged_cells(key, [value], limits[key], scores["checks"][key])
+        return [title, score, percent(spread), *judgement]
 
-    checks = scores["checks"]
-    flows = Threshold.at_least(limits["geh_share"])
-    speeds = Threshold.within(limits["speed_error"])
     rows = [
         ["CTM against SUMO", "Score", "One seed against the rest", "Threshold", ""],
-        [
-            f"5-minute flows with GEH < {limits['geh']:g}",
-            *cells("geh_share", flows.percent),
-            flows.describe(),
-            verdict(checks["geh_share"]),
-        ],
+        judged(f"5-minute flows with GEH < {limits['geh']:g}", "geh_share", *_with_spread(scores["geh_share"])),
     ]
+    speeds = Threshold.within(limits["speed_error"])
     for group, name in (("gp", "GP"), ("managed", "managed")):
-        key = f"speed_error_{group}"
-        judged = f"<= {exact_percent(speeds.high)}", verdict(speeds.passes(scores[key]["value"] or 0))
-        rows.append([f"Speed error, {name}", *cells(key, speeds.percent), *judged])
-        rows.append([f"Density error, {name}", *cells(f"density_error_{group}"), "", ""])
-    trip = scores[TRIP]
-    trips = Threshold.within(limits["trip_time_error"])
-    spread = percent(None if trip["sumo_sd"] is None else trip["sumo_sd"] / trip["sumo"])
-    error = trips.percent(scores["trip_time_error"], sign="+")
-    rows.append(["Trip time error", error, spread, trips.describe(), verdict(checks["trip_time_error"])])
-    if "queue_overlap" in scores:  # Not every stored validation scores the queues.
-        rows += _queue_rows(scores, limits)
+        error, spread = _with_spread(scores[f"speed_error_{group}"])
+        judgement = f"<= {exact_percent(speeds.high)}", verdict(speeds.passes(error or 0))
+        rows.append([f"Speed error, {name}", speeds.percent(error), percent(spread), *judgement])
+        rows.append([f"Density error, {name}", *map(percent, _with_spread(scores[f"density_error_{group}"])), "", ""])
+    rows.append(judged("Trip time error", "trip_time_error", scores["trip_time_error"], _relative_sd(scores[TRIP])))
+    if "queue_overlap" in scores["checks"]:
+        length_spread = _relative_sd(scores["queue_extent_m"])
+        rows += [
+            _queue_start_row(scores, limits),
+            judged("Longest queue error", "queue_length_error", scores["queue_length_error"], length_spread),
+            judged("Queue overlap", "queue_overlap", *_with_spread(scores["queue_overlap"])),
+        ]
+    elif "queue_overlap" in scores:  # Not every stored validation scores the queues.
+        rows.append(["Queue", "n/a", "n/a", "", "too rare to score"])
     return rows
 
 
-def _queue_rows(scores: Scores, limits: dict[str, float]) -> Table:
-    checks = scores["checks"]
-    start = scores["queue_start_error_s"]
-    length = scores["queue_length_error"]
-    if "queue_overlap" not in checks:
-        return [["Queue", "n/a", "n/a", "", "too rare to score"]]
-    start_sd = scores["queue_start_s"]["sumo_sd"]
-    longest = scores["queue_extent_m"]
-    overlap = scores["queue_overlap"]
-    starts = Threshold.within(limits["queue_start_error_s"])
-    lengths = Threshold.within(limits["queue_length_error"])
-    overlaps = Threshold.at_least(limits["queue_overlap"])
-    rows = {
-        "queue_start_error_s": [
-            "Queue start error",
-            starts.seconds(start),
-            "n/a" if start_sd is None else f"{start_sd:.0f} s",
-            f"within {starts.high:g} s",
-        ],
-        "queue_length_error": [
-            "Longest queue error",
-            lengths.percent(length, sign="+"),
-            percent(longest["sumo_sd"] / longest["sumo"] if longest["sumo_sd"] else None),
-            lengths.describe(),
-        ],
-        "queue_overlap": [
-            "Queue overlap",
-            overlaps.percent(overlap["value"]),
-            percent(overlap["sumo_spread"]),
-            overlaps.describe(),
-        ],
-    }
-    return [[*row, verdict(checks[key])] for key, row in rows.items()]
+def _with_spread(score: Scores) -> tuple[float | None, float | None]:
+    """The CTM's score, and that of one SUMO seed against the rest."""
+    return score["value"], score["sumo_spread"]
+
+
+def _relative_sd(level: Scores) -> float | None:
+    """The standard deviation over SUMO's seeds, as a share of their mean."""
+    deviation = level["sumo_sd"]
+    return None if deviation is None else share(deviation, level["sumo"])
+
+
+def _queue_start_row(scores: Scores, limits: dict[str, float]) -> list[str]:
+    key = "queue_start_error_s"
+    limit = limits[key]
+    error = Threshold.within(limit).seconds(scores[key])
+    deviation = scores["queue_start_s"]["sumo_sd"]
+    spread = "n/a" if deviation is None else f"{deviation:.0f} s"
+    return ["Queue start error", error, spread, f"within {limit:g} s", verdict(scores["checks"][key])]
 
 
 def _level_table(scores: Scores, units: Units) -> Table:
@@ -178,9 +164,16 @@ def _level_table(scores: Scores, units: Units) -> Table:
     rows = [["Mean (standard deviation over seeds)", "CTM", "SUMO"]]
     for key, (label, unit) in levels.items():
         rows.append([label, cell(scores[key], "macro", unit), cell(scores[key], "sumo", unit)])
-    if share := scores.get("queue_share"):
-        rows.append(["Runs with a queue", f"{share['macro']:.0%}", f"{share['sumo']:.0%}"])
+    if queued := scores.get("queue_share"):
+        rows.append(["Runs with a queue", f"{queued['macro']:.0%}", f"{queued['sumo']:.0%}"])
     return rows
+
+
+def judged_cells(key: str, values: Iterable[float | None], limit: float, passed: bool) -> list[str]:
+    """The values of a score in per cent, then its threshold and its verdict. An error has a sign."""
+    threshold = threshold_of(key, limit)
+    sign = "+" if key in ERRORS else ""
+    return [*(threshold.percent(value, sign=sign) for value in values), threshold.describe(), verdict(passed)]
 
 
 def verdict(passed: bool) -> str:
