@@ -16,10 +16,10 @@ from sumo_bridge.report.charts.road import corridor_chart, speed_maps, split_cha
 from sumo_bridge.report.charts.search import search_charts
 from sumo_bridge.report.charts.sensitivity import sensitivity_chart
 from sumo_bridge.report.charts.study import answer_chart, break_even_chart, difference_chart, sweep_charts
-from sumo_bridge.report.charts.style import Axes, Chart
+from sumo_bridge.report.charts.style import Axes, Chart, ExampleRun
 from sumo_bridge.report.charts.tolls import study_toll_charts
 from sumo_bridge.report.charts.validation import fit_charts, flow_chart, share_chart, station_maps
-from sumo_bridge.report.examples import ExampleRun, Examples
+from sumo_bridge.report.examples import Examples
 from sumo_bridge.report.findings.evidence import simulated_case
 from sumo_bridge.report.findings.finding import NOT_SIGNIFICANT, Table, has_mark
 from sumo_bridge.report.findings.opening import Opening, opening_of
@@ -59,11 +59,12 @@ class Contents(NamedTuple):
     def tables(self) -> Iterator[CaptionedTable]:
         for finding in self.opening.findings:
             title = finding.heading or self.opening.question
-            for rows in finding.key_tables:
-                yield CaptionedTable(title, finding.key_legend, rows)
-            for rows in filter(None, [finding.evidence, *finding.tables]):
-                if rows not in finding.key_tables:
-                    yield CaptionedTable(title, "", rows)
+            details = [rows for rows in (finding.evidence, *finding.tables) if rows and rows not in finding.key_tables]
+            tables = [*finding.key_tables, *details]
+            for number, rows in enumerate(tables, 1):
+                part = f"Part {number} of {len(tables)}." if len(tables) > 1 else ""
+                legend = "" if rows in details else finding.key_legend
+                yield CaptionedTable(title, joined([part, legend]), rows)
         if self.calibration:
             yield CaptionedTable("Calibration", "", self.calibration)
 

@@ -1,30 +1,17 @@
 """The runs that a report draws. Of a study, that is one seed and one sweep point, so that the page stays small."""
 
 from pathlib import Path
-from typing import NamedTuple
 
 from sumo_bridge.common.modes import Units
-from sumo_bridge.report.charts.style import Axes, model_colours
+from sumo_bridge.report.charts.style import Axes, ExampleRun, model_colours
 from sumo_bridge.report.findings.assumptions import models_of
 from sumo_bridge.report.findings.comparison import Comparison
 from sumo_bridge.report.findings.finding import design_names, point_label, swept_keys
 from sumo_bridge.report.findings.rows import finished_runs, rows_like, rows_where
 from sumo_bridge.results.folder import RUN_TABLES, RUNS
-from sumo_bridge.results.phrases import joined
 from sumo_bridge.results.reader import Run, Study
 
 MAX_EXAMPLES = 6
-
-
-class ExampleRun(NamedTuple):
-    design: str  # Empty if there is only one design.
-    model: str
-    run: Run
-    colour: str  # That of its model.
-
-    @property
-    def label(self) -> str:
-        return joined([self.design, self.model], ", ")
 
 
 class Examples:

@@ -7,8 +7,7 @@ from typing import NamedTuple
 import pandas as pd
 import plotly.graph_objects as go
 
-from sumo_bridge.report.charts.style import DOTTED, PART_COLOURS, Axes, Chart, Panel, line_styles
-from sumo_bridge.report.examples import ExampleRun
+from sumo_bridge.report.charts.style import DOTTED, PART_COLOURS, Axes, Chart, ExampleRun, Panel, line_styles
 from sumo_bridge.results.speed_standard import STANDARD_SPEED
 
 MAX_ZONES = 12

@@ -11,8 +11,7 @@ from sumo_bridge.common.clock import HOUR
 from sumo_bridge.common.records import CorridorRecord, CountRecord
 from sumo_bridge.fitting.scores import geh
 from sumo_bridge.lane_choice.node import Array
-from sumo_bridge.report.charts.style import INK, Axes, Chart, Panel, end_of, ramp_name
-from sumo_bridge.report.examples import ExampleRun
+from sumo_bridge.report.charts.style import INK, Axes, Chart, ExampleRun, Panel, end_of, ramp_name
 from sumo_bridge.report.findings.rows import rows_where
 from sumo_bridge.results.reader import Run
 from sumo_bridge.road.corridor.model import RampKind, nearest
@@ -21,7 +20,6 @@ MAX_PLACES = 18
 MAX_STEPS = 200
 COLUMNS = 3
 INTERVAL = 300.0  # s. The length of a period if the scenario has no counts.
-GOOD_GEH = 5.0
 CAVEAT = "Simulated flows are taken where vehicles join or leave the road, so a queue or a long way delays them."
 
 
@@ -48,7 +46,8 @@ def demand_chart(example: ExampleRun, counts: list[CountRecord], caption: str, a
     caption = f"{CAVEAT} {caption}"
     if counted_places:
         title = "Demand, and simulated flows against the counts"
-        caption = f"{_agreement(counted_places)} {caption}"
+        geh_limit = run.meta["settings"]["thresholds"]["geh"]
+        caption = f"{_agreement(counted_places, geh_limit)} {caption}"
     yield Chart(title, caption, figure)
 
 
@@ -61,11 +60,11 @@ def _panel(place: FlowSite, colour: str, axes: Axes) -> Panel:
     return Panel(place.name, lines)
 
 
-def _agreement(places: list[FlowSite]) -> str:
+def _agreement(places: list[FlowSite], geh_limit: float) -> str:
     simulated = np.concatenate([place.simulated for place in places])
     counts = np.concatenate([place.given for place in places])
-    is_met = ~(geh(simulated / HOUR, counts / HOUR) > GOOD_GEH)  # GEH is NaN where neither has a vehicle.
-    return f"{is_met.sum()} of {len(is_met)} counts are met with a GEH under {GOOD_GEH:g}."
+    is_met = ~(geh(simulated / HOUR, counts / HOUR) > geh_limit)  # GEH is NaN where neither has a vehicle.
+    return f"{is_met.sum()} of {len(is_met)} counts are met with a GEH under {geh_limit:g}."
 
 
 def _site_with_demand(run: Run, place: CountRecord) -> FlowSite:

@@ -15,13 +15,13 @@ from sumo_bridge.report.charts.style import (
     MUTED,
     Axes,
     Chart,
+    ExampleRun,
     Panel,
     end_of,
     ramp_name,
     styled,
     text,
 )
-from sumo_bridge.report.examples import ExampleRun
 from sumo_bridge.report.findings.rows import interfaces_of, rows_where, weighted_means
 from sumo_bridge.results.columns import RIVALS
 from sumo_bridge.results.phrases import joined

@@ -18,6 +18,8 @@ from sumo_bridge.common.modes import Units
 from sumo_bridge.common.records import CountRecord, RampRecord
 from sumo_bridge.report.findings.finding import length_unit
 from sumo_bridge.report.findings.rows import has_intervals
+from sumo_bridge.results.phrases import joined
+from sumo_bridge.results.reader import Run
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 MODEL_COLOURS = {"native": "#777777", "balancing": "#0072B2", "exact": "#009E73", "logit": "#D55E00"}
@@ -45,6 +47,19 @@ class Chart(NamedTuple):
 class Panel(NamedTuple):
     title: str
     traces: list[Any]
+
+
+class ExampleRun(NamedTuple):
+    """A run that the report draws."""
+
+    design: str  # Empty if there is only one design.
+    model: str
+    run: Run
+    colour: str  # That of its model.
+
+    @property
+    def label(self) -> str:
+        return joined([self.design, self.model], ", ")
 
 
 def line_styles(colours: Sequence[str]) -> list[dict[str, str]]:

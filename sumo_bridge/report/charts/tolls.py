@@ -86,5 +86,5 @@ def _gains_by_value(study: Study, colours: dict[str, str]) -> Iterator[Chart]:
             marker_color=style["color"], marker_pattern_shape=HATCHES[style["dash"]],
         )  # fmt: skip
     with_axis_titles(figure, "Quarter of drivers, by value of time", "Gain for a trip ($)")
-    caption = f"Against {first_design(study)}. {BY_VALUE} {error_bar_note(changes)}"
+    caption = f"Against {first_design(study)}, on average. {BY_VALUE} {error_bar_note(changes)}"
     yield Chart("Gains and losses by value of time", caption, styled(figure, 340).update_layout(margin_t=90))

@@ -38,7 +38,7 @@ WIDENED = (
 )
 
 
-class Candidate(NamedTuple):
+class Contender(NamedTuple):
     """The starting design or a finalist."""
 
     trial: int
@@ -61,11 +61,11 @@ def search_finding(search: Optimization, units: Units) -> Finding:
     meta = search.meta
     verdict = meta["verdict"]
     goal = goal_of(search)
-    candidates = _candidates(search)
+    contenders = _contenders(search)
     finalists = meta["finalists"]
-    answer = _answer(search, goal, candidates, units)
+    answer = _answer(search, goal, contenders, units)
     if verdict["trial"] in finalists[1:]:  # If SUMO prefers the start, the answer has said so.
-        answer += f" The simulators disagree: the cell transmission model ranks {candidates[1].title} first."
+        answer += f" The simulators disagree: the cell transmission model ranks {contenders[1].title} first."
     varied = [["Setting", "Values searched"], *map(list, meta["vary"].items())]
     settings = [["Finalist", "Settings"]]
     settings += ([str(place), design_text(search, trial)] for place, trial in enumerate(finalists, 1))
@@ -76,7 +76,7 @@ def search_finding(search: Optimization, units: Units) -> Finding:
         answer,
         [varied, settings],
         notes,
-        key_tables=[_finalist_table(search, goal, candidates, units)],
+        key_tables=[_finalist_table(search, goal, contenders, units)],
         key_legend=" ".join(_legend(search, goal)),
         doubt=_flat_optimum(search.trials, meta["columns"], goal),
         cautions=[Note(Topic.ANSWER, MISRANKED, "misranked")] if is_misranked else [],
@@ -84,14 +84,14 @@ def search_finding(search: Optimization, units: Units) -> Finding:
     )
 
 
-def _candidates(search: Optimization) -> list[Candidate]:
+def _contenders(search: Optimization) -> list[Contender]:
     """The start, and then the finalists in the CTM's order."""
     trials = [0, *search.meta["finalists"]]
     screened = search.trials.iloc[trials].to_dict("records")
     final = screened
     if search.confirmation:
         final = search.confirmation.runs.groupby("design", sort=False).mean(numeric_only=True).to_dict("records")
-    return [Candidate(*fields) for fields in zip(trials, search.meta["titles"], screened, final, strict=True)]
+    return [Contender(*fields) for fields in zip(trials, search.meta["titles"], screened, final, strict=True)]
 
 
 def _flat_optimum(trials: pd.DataFrame, varied: Iterable[str], goal: Goal) -> str:
@@ -125,14 +125,14 @@ def design_text(search: Optimization, number: int) -> str:
     return ", ".join(f"{key}={value:g}" if isinstance(value, float) else f"{key}={value}" for key, value in values)
 
 
-def _answer(search: Optimization, goal: Goal, candidates: list[Candidate], units: Units) -> str:
+def _answer(search: Optimization, goal: Goal, contenders: list[Contender], units: Units) -> str:
     verdict = search.meta["verdict"]
     outcome = verdict["outcome"]
-    start = candidates[0]
-    best = next(candidate for candidate in candidates if candidate.trial == verdict["trial"])
+    start = contenders[0]
+    best = next(contender for contender in contenders if contender.trial == verdict["trial"])
     where = "In SUMO" if search.confirmation else "In the cell transmission model"
     if outcome == SearchOutcome.START_IS_BEST:
-        return f"The starting design stays the best. {_why_the_start_stays(goal, candidates)}"
+        return f"The starting design stays the best. {_why_the_start_stays(goal, contenders)}"
     if outcome == SearchOutcome.NONE_MEETS:
         none_meets = f"{where}, no design meets the requirements."
         if search.confirmation and search.trials["meets_requirements"].any():
@@ -158,8 +158,8 @@ def _answer(search: Optimization, goal: Goal, candidates: list[Candidate], units
     return answer if search.confirmation else f"{answer} {NOT_CHECKED}"
 
 
-def _why_the_start_stays(goal: Goal, candidates: list[Candidate]) -> str:
-    best_screened = min(candidates, key=lambda candidate: goal.rank(candidate.screened))
+def _why_the_start_stays(goal: Goal, contenders: list[Contender]) -> str:
+    best_screened = min(contenders, key=lambda contender: goal.rank(contender.screened))
     if best_screened.trial == 0:
         return f"No screened design was better{' and met the requirements' if goal.requirements else ''}."
     return (
@@ -167,7 +167,7 @@ def _why_the_start_stays(goal: Goal, candidates: list[Candidate]) -> str:
     )
 
 
-def _change(measure: Measure, change: float, start: Candidate) -> str:
+def _change(measure: Measure, change: float, start: Contender) -> str:
     size = abs(change) * measure.scale
     whole = value_in(start.final, measure.key)
     words = change_in(measure, change < 0, f"{size:{number_format(size)}}")
@@ -187,18 +187,18 @@ def _interval(measure: Measure, change: float, ends: list[float]) -> str:
     return f" (95% confidence interval: {joined([span, measure.difference_unit])})"
 
 
-def _finalist_table(search: Optimization, goal: Goal, candidates: list[Candidate], units: Units) -> Table:
-    names = [f"{place or 'Start'}: {candidate.title}" for place, candidate in enumerate(candidates)]
+def _finalist_table(search: Optimization, goal: Goal, contenders: list[Contender], units: Units) -> Table:
+    names = [f"{place or 'Start'}: {contender.title}" for place, contender in enumerate(contenders)]
     columns = [["Design", *names]]
     simulator = "CTM"
     if search.confirmation:
         simulator = "SUMO"
         columns.append(
-            _column(measure_in(goal.measure, units), "CTM", [candidate.screened for candidate in candidates])
+            _column(measure_in(goal.measure, units), "CTM", [contender.screened for contender in contenders])
         )
     for key in dict.fromkeys([goal.measure, *(requirement.measure for requirement in goal.requirements)]):
-        columns.append(_column(measure_in(key, units), simulator, [candidate.final for candidate in candidates]))
-    remarks = [_remark(candidate, goal, search.meta["verdict"]) for candidate in candidates]
+        columns.append(_column(measure_in(key, units), simulator, [contender.final for contender in contenders]))
+    remarks = [_remark(contender, goal, search.meta["verdict"]) for contender in contenders]
     return transposed([*columns, ["", *remarks]])
 
 
@@ -212,10 +212,10 @@ def _column(measure: Measure, simulator: str, designs: list[Values]) -> list[str
     return [title, *(measure.number(value, "", more_decimals) for value in values)]
 
 
-def _remark(candidate: Candidate, goal: Goal, verdict: SearchVerdict) -> str:
-    if not goal.is_met(candidate.final):
+def _remark(contender: Contender, goal: Goal, verdict: SearchVerdict) -> str:
+    if not goal.is_met(contender.final):
         return "misses a requirement"
-    return "best" if candidate.trial == verdict["trial"] else ""
+    return "best" if contender.trial == verdict["trial"] else ""
 
 
 def _legend(search: Optimization, goal: Goal) -> Iterator[str]:

@@ -6,7 +6,7 @@ from typing import Any
 from sumo_bridge.common.modes import Units
 from sumo_bridge.common.records import Scores, SettingsRecord, ValidationRecord
 from sumo_bridge.common.settings import Settings
-from sumo_bridge.report.findings.finding import TRIP, Finding, Table, logit_notes
+from sumo_bridge.report.findings.finding import TRIP, Finding, Table, has_mark, logit_notes
 from sumo_bridge.results.thresholds import ERRORS, Threshold, exact_percent, threshold_of
 from sumo_bridge.results.totals import share
 
@@ -55,7 +55,8 @@ def behaviour_finding(meta: ValidationRecord) -> Finding:
         f"Over {behaviour['choices']:,} choices, {of_splits} predicts the splits best, and {of_share} the "
         "managed-lane share."
     )
-    notes = ["Lower is better; ± is the 95% confidence interval over seeds. These are SUMO's drivers, not real ones."]
+    intervals = "; ± is the 95% confidence interval over seeds" if has_mark(rows, "±") else ""
+    notes = [f"Lower is better{intervals}. These are SUMO's drivers, not real ones."]
     return Finding(sentence, [rows], notes + logit_notes(meta), heading, key_tables=[rows], sources=["behaviour.csv"])
 
 
