@@ -16,18 +16,20 @@ def time_of_day(text: str) -> int | None:
     match = _TIME.fullmatch(text.strip())
     if not match:
         return None
-    hours, minutes, seconds = (int(part or 0) for part in match.groups()[:3])
-    half_of_day = match[4]
+    *digits, half_of_day = match.groups()
+    hours, minutes, seconds = (int(part or 0) for part in digits)
     if half_of_day:
         if not 1 <= hours <= 12:
             return None
         hours %= 12
         if half_of_day in "pP":
             hours += 12
-    elif not match[2]:
+    elif not match[2]:  # It has no minutes either.
         return None
     time = hours * HOUR + minutes * MINUTE + seconds
-    return time if minutes < 60 and seconds < 60 and time <= DAY else None
+    if minutes >= 60 or seconds >= 60 or time > DAY:
+        return None
+    return time
 
 
 def span_of_day(text: str) -> tuple[int, int] | None:
@@ -41,9 +43,20 @@ def span_of_day(text: str) -> tuple[int, int] | None:
     if end is None:
         return None
     if _AM_OR_PM.search(second) and not _AM_OR_PM.search(first):
-        readings = [time for half in ("am", "pm") if (time := time_of_day(f"{first} {half}")) is not None]
-        start = min(readings, key=lambda time: (end - time - 1) % DAY, default=start)  # The shorter range.
+        readings = (time_of_day(f"{first} {half}") for half in ("am", "pm"))
+        starts = [time for time in readings if time is not None]
+        start = min(starts, key=lambda time: (end - time - 1) % DAY, default=start)  # The shorter range.
     return None if start is None else (start, end)
+
+
+def seconds_in(text: str) -> range:
+    """The seconds since midnight that a span of the day covers. In 22:00-02:00, they go on into the next day."""
+    span = span_of_day(text)
+    if span is None or span[0] == span[1]:
+        raise ValueError(f"'{text}' is not a span of the day; write one such as 06:00-09:00")
+    begin, end = span
+    duration = (end - begin) % DAY or DAY
+    return range(begin, begin + duration)
 
 
 def clock_text(time: float) -> str:
@@ -54,4 +67,6 @@ def clock_text(time: float) -> str:
     text = f"{hour:02}:{minute:02}"
     if second:
         text += f":{second:02}"
-    return f"day {day + 1}, {text}" if day else text
+    if day:
+        return f"day {day + 1}, {text}"
+    return text

@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from difflib import get_close_matches
 
 MOST_NAMED = 6
+MOST_CHOICES = 20
 
 
 class BridgeError(Exception):
@@ -37,12 +38,14 @@ def suggest(word: str, choices: Iterable[str]) -> str:
         return f"Did you mean '{close[0]}'?"
     if not options:
         return "There are none."
-    return f"Choose from: {', '.join(options[:20])}{', ...' if len(options) > 20 else '.'}"
+    end = ", ..." if len(options) > MOST_CHOICES else "."
+    return f"Choose from: {', '.join(options[:MOST_CHOICES])}{end}"
 
 
 def some(names: Iterable[str]) -> str:
     """Join names for a message. A long list is shortened."""
     listed = list(names)
-    return ", ".join(listed[:MOST_NAMED]) + (
-        f" and {len(listed) - MOST_NAMED} more" if len(listed) > MOST_NAMED else ""
-    )
+    text = ", ".join(listed[:MOST_NAMED])
+    if left_out := listed[MOST_NAMED:]:
+        text += f" and {len(left_out)} more"
+    return text

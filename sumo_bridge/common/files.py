@@ -25,7 +25,9 @@ from sumo_bridge.common.errors import InputError
 
 MAX_TEXT_BYTES = 10_000_000
 MAX_XML_BYTES = 4_000_000_000
-CHUNK, ENCODING_SAMPLE = 1 << 16, 1 << 22  # Bytes.
+CHUNK = 65_536  # Bytes of XML that are parsed at a time.
+ENCODING_SAMPLE = 4_194_304  # Bytes from which the encoding of a large file is guessed.
+UTF_8 = "utf-8-sig"  # With or without a byte-order mark.
 _DECLARED_ENCODING = re.compile(rb"""<\?xml[^>]*encoding\s*=\s*["']([\w.:-]+)""")
 _BOMS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -33,7 +35,8 @@ _BOMS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-SURVEY, SURVEYED = "survey.json", "corridor.toml"  # File names of a survey's record and its corridor file.
+SURVEY = "survey.json"  # A survey's record, ...
+SURVEYED = "corridor.toml"  # ... and its corridor file.
 CONFIG = "scenario.sumocfg"  # The name of every SUMO configuration that sumo-bridge writes.
 GZIP = b"\x1f\x8b"  # The first two bytes of a gzip file.
 Attributes = dict[str, str]
@@ -48,26 +51,36 @@ def as_path(value: Any, keyword: str) -> Path:
 
 def check_file(path: Path, limit: int) -> None:
     if not path.is_file():
-        raise InputError(f"{path}: {'this is not a file' if path.exists() else 'no such file'}. Check the path.")
-    if (size := path.stat().st_size) > limit:
+        problem = "this is not a file" if path.exists() else "no such file"
+        raise InputError(f"{path}: {problem}. Check the path.")
+    size = path.stat().st_size
+    if size > limit:
         raise InputError(f"{path}: {size / 1e6:,.0f} MB is over the limit of {limit / 1e6:,.0f} MB for such a file.")
+
+
+def _marked_encoding(data: bytes) -> str:
+    """The encoding that a byte-order mark names. Without one, UTF-8."""
+    for mark, encoding in _BOMS:
+        if data.startswith(mark):
+            return encoding
+    return UTF_8
 
 
 def read_text(path: Path, or_windows: bool = False) -> str:
     """Read UTF-8, or the encoding of a byte-order mark. With `or_windows`, invalid UTF-8 is read as Windows-1252."""
     check_file(path, MAX_TEXT_BYTES)
     data = path.read_bytes()
-    encoding = next((name for mark, name in _BOMS if data.startswith(mark)), "utf-8-sig")
+    encoding = _marked_encoding(data)
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
-        if not or_windows or encoding != "utf-8-sig":
+        if not or_windows or encoding != UTF_8:
             line = data.count(b"\n", 0, error.start) + 1
             raise InputError(f"{path}, line {line}: this is not UTF-8 text. Save the file as UTF-8.") from None
         text = data.decode("cp1252", "replace")
     if "\0" in text:
         raise InputError(f"{path}: this is not UTF-8 text (UTF-16 without a byte-order mark?). Save it as UTF-8.")
-    return re.sub(r"\r+\n?", "\n", text).rstrip("\x1a")
+    return re.sub(r"\r+\n?", "\n", text).rstrip("\x1a")  # DOS programs end a file with that character.
 
 
 @contextmanager
@@ -77,10 +90,11 @@ def open_text(path: Path) -> Iterator[IO[str]]:
     with _unzipped(path) as stream:
         start = stream.read(ENCODING_SAMPLE)
         stream.seek(0)
-        encoding = next((name for mark, name in _BOMS if start.startswith(mark)), "utf-8-sig")
-        if encoding == "utf-8-sig" and "\ufffd" in start.decode(encoding, "replace")[:-1]:
+        encoding = _marked_encoding(start)
+        sample = start.decode(encoding, "replace")
+        if encoding == UTF_8 and "\ufffd" in sample[:-1]:  # The sample may end inside a character.
             encoding = "cp1252"
-        if "\0" in start.decode(encoding, "replace"):
+        if "\0" in sample:
             raise InputError(f"{path}: this is not text. Unpack it, or save it as CSV in UTF-8.")
         yield io.TextIOWrapper(stream, encoding, "replace")
 
@@ -89,7 +103,10 @@ def open_text(path: Path) -> Iterator[IO[str]]:
 def _unzipped(path: Path) -> Iterator[IO[bytes]]:
     try:
         with path.open("rb") as raw:
-            yield cast(IO[bytes], gzip.GzipFile(fileobj=raw)) if raw.peek(2)[:2] == GZIP else raw
+            if raw.peek().startswith(GZIP):
+                yield cast(IO[bytes], gzip.GzipFile(fileobj=raw))
+            else:
+                yield raw
     except (gzip.BadGzipFile, EOFError, zlib.error) as error:
         raise InputError(f"{path}: the gzip data is damaged ({error}). Compress the file again.") from None
 
@@ -171,8 +188,11 @@ def write_xml(path: Path, root: ET.Element) -> None:
 
 def element(parent: ET.Element, tag: str, attributes: dict[str, Any]) -> ET.Element:
     """Add a child, leaving out attributes that are None."""
-    text = {key: f"{v:.10g}" if isinstance(v, float) else str(v) for key, v in attributes.items() if v is not None}
-    return ET.SubElement(parent, tag, text)
+    child = ET.SubElement(parent, tag)
+    for key, value in attributes.items():
+        if value is not None:
+            child.set(key, f"{value:.10g}" if isinstance(value, float) else str(value))
+    return child
 
 
 def write_text(path: Path, text: str) -> None:

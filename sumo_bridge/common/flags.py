@@ -6,64 +6,31 @@ import shlex
 from collections.abc import Iterable
 from contextlib import suppress
 
+# The keywords that have a flag of the same name, such as `max_seeds` and --max-seeds.
+NAMED_ALIKE = (
+    "access", "backend", "between", "calibration", "convert", "days", "demand_scale", "eligible_share", "finalists",
+    "fit_seeds", "force", "free_speed_km_h", "hours", "hov_lanes", "jobs", "lanes_from", "max_seeds", "maximize",
+    "minimize", "osm", "out", "precision", "rank_by", "require", "reverse", "road", "scheduler", "screen_seeds",
+    "seed", "seeds", "sensitivity", "settings", "simulator", "stations", "sweep", "time_zone", "trade_off",
+    "trials", "units", "vary", "window",
+)  # fmt: skip
 # The Python keywords that messages name in backticks, and the command-line equivalent of each.
-FLAGS = {
-    "access": "--access",
+FLAGS = {keyword: "--" + keyword.replace("_", "-") for keyword in NAMED_ALIKE} | {
     "all_tables=True": "--all-tables",
-    "precision": "--precision",
-    "max_seeds": "--max-seeds",
-    "vary": "--vary",
-    "minimize": "--minimize",
-    "maximize": "--maximize",
-    "require": "--require",
-    "trade_off": "--trade-off",
-    "trials": "--trials",
-    "finalists": "--finalists",
-    "screen_seeds": "--screen-seeds",
-    "backend": "--backend",
-    "between": "--between",
-    "calibration": "--calibration",
-    "convert": "--convert",
     "convert=True": "--convert",
-    "demand_scale": "--demand-scale",
     "designs": "--design",
     "detectors": "DETECTORS",
     "eligible_classes": "--eligible-class",
-    "eligible_share": "--eligible-share",
     "eligible_types": "--eligible-type",
-    "fit_seeds": "--fit-seeds",
-    "force": "--force",
     "force=True": "--force",
-    "free_speed_km_h": "--free-speed-km-h",
     "from_edge": "--from",
     "gates": "--gate",
-    "hours": "--hours",
-    "hov_lanes": "--hov-lanes",
     "interfaces": "--interface",
-    "jobs": "--jobs",
-    "lanes_from": "--lanes-from",
+    "keep_odd_days=True": "--keep-odd-days",
     "managed_lanes": "--managed-lane",
     "models": "--model",
-    "osm": "--osm",
-    "out": "--out",
-    "rank_by": "--rank-by",
-    "reverse": "--reverse",
-    "road": "--road",
-    "scheduler": "--scheduler",
-    "seed": "--seed",
-    "seeds": "--seeds",
-    "sensitivity": "--sensitivity",
-    "settings": "--settings",
-    "simulator": "--simulator",
-    "stations": "--stations",
     "sumo_args": "what follows a lone --",
-    "sweep": "--sweep",
-    "time_zone": "--time-zone",
-    "keep_odd_days=True": "--keep-odd-days",
-    "days": "--days",
     "to_edge": "--to",
-    "units": "--units",
-    "window": "--window",
 }
 COMMANDS = {"simulate_macro": "macro", "write_report": "report"}  # Other commands are named like their function.
 
@@ -75,7 +42,8 @@ def portable_command(words: Iterable[str]) -> str:
 
 def _with_relative_path(word: str) -> str:
     """The path may be the whole word, or follow an option's "=" or a design's name."""
-    for start in (0, *(separator.end() for separator in re.finditer("=|: ", word))):
+    for separator in re.finditer("^|=|: ", word):
+        start = separator.end()
         if os.path.isabs(word[start:]):
             with suppress(ValueError):  # Windows has no relative path to another drive.
                 return word[:start] + os.path.relpath(word[start:])
@@ -83,5 +51,6 @@ def _with_relative_path(word: str) -> str:
 
 
 def for_command_line(text: str) -> str:
+    """Put commands in place of the functions that a message names, and flags in place of the keywords."""
     text = re.sub(r"`sumo_bridge\.(\w+)`", lambda call: f"`sumo-bridge {COMMANDS.get(call[1], call[1])}`", text)
     return re.sub(r"`([\w=]+)`", lambda keyword: FLAGS.get(keyword[1], keyword[0]), text)

@@ -19,9 +19,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 def _stamp_of_kernels() -> str:
     """A digest of the modification time and size of every source file under KERNEL_FOLDERS."""
     paths = sorted(path for folder in KERNEL_FOLDERS for path in (PACKAGE / folder).rglob("*.py"))
-    return hashlib.sha256(
-        repr([(file.st_mtime_ns, file.st_size) for file in map(Path.stat, paths)]).encode()
-    ).hexdigest()
+    stamps = [(file.st_mtime_ns, file.st_size) for file in map(Path.stat, paths)]
+    return hashlib.sha256(repr(stamps).encode()).hexdigest()
 
 
 def _or_empty(load_index: Callable[[], dict[Any, str]]) -> dict[Any, str]:

@@ -12,12 +12,16 @@ MAX_SEED = 2**31 - 1  # SUMO reads it as an int.
 SCALE_RANGE = (0.001, 100)  # Limits of the demand scale factor.
 DEFAULT_MODELS = ("native", "balancing", "exact", "logit")
 FREE_SPEED_KM_H = 105.0  # Default free-flow speed, used where detectors measure no speed.
-FIT_SEEDS, TEST_SEEDS = "100:110", "0:10"  # Default seed ranges. They must not overlap.
+FIT_SEEDS = "100:110"
+TEST_SEEDS = "0:10"  # They must not overlap with those of the fit.
 SURVEY_SEEDS = "0:1"
 AUTO_SEEDS = "auto"
 PRECISION = "2%"
 MAX_SEEDS = 50
-SCREEN_SEEDS, TRIALS, FINALISTS = "200:203", 200, 3  # Of a search.
+# Of a search.
+SCREEN_SEEDS = "200:203"
+TRIALS = 200
+FINALISTS = 3
 
 
 class Simulator(StrEnum):

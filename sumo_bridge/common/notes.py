@@ -53,28 +53,22 @@ class Weight(IntEnum):
     MINOR = 2  # It explains a convention, or passes on a warning from SUMO.
 
 
+MAJOR_NOTES = (
+    Topic.DESIGN_DEMAND, Topic.NO_WAY_IN, Topic.PRECISION, Topic.SEARCH, Topic.RELEASES, Topic.INCIDENTS,
+    Topic.TELEPORTS, Topic.COLLISIONS, Topic.CALIBRATION, Topic.ANSWER, Topic.UNFINISHED, Topic.WAITING,
+    Topic.DISCARDED, Topic.DROPPED, Topic.FRICTION,
+    "demand:buses", "demand:no_spread", "demand:empty_start", "policy:hours", "policy:toll", "policy:occupancy",
+)  # fmt: skip
+MINOR_NOTES = (Topic.WARNING, Topic.COUNTS, "trips:stops", "demand:days", "policy:usual_peaks")
 # By a note's kind, or else by its topic. All other notes are MODERATE.
-WEIGHTS: dict[str, Weight] = {
-    **dict.fromkeys(
-        (Topic.DESIGN_DEMAND, Topic.NO_WAY_IN, Topic.PRECISION, Topic.SEARCH, Topic.RELEASES), Weight.MAJOR
-    ),
-    **dict.fromkeys(
-        (Topic.INCIDENTS, Topic.TELEPORTS, Topic.COLLISIONS, Topic.CALIBRATION, Topic.ANSWER), Weight.MAJOR
-    ),
-    **dict.fromkeys((Topic.UNFINISHED, Topic.WAITING, Topic.DISCARDED, Topic.DROPPED, Topic.FRICTION), Weight.MAJOR),
-    **dict.fromkeys(
-        ("demand:buses", "demand:no_spread", "policy:hours", "policy:toll", "policy:occupancy"), Weight.MAJOR
-    ),
-    "demand:empty_start": Weight.MAJOR,
-    **dict.fromkeys((Topic.WARNING, Topic.COUNTS, "trips:stops", "demand:days", "policy:usual_peaks"), Weight.MINOR),
-}
+WEIGHTS = dict.fromkeys(MAJOR_NOTES, Weight.MAJOR) | dict.fromkeys(MINOR_NOTES, Weight.MINOR)
 
 # The kinds that can overturn an answer, in order. They come before all other major notes.
 FIRST_DOUBTS = (
-    *("answer:incomplete", "waiting:backlog", "search:end_of_range", "calibration:validation", "calibration"),
-    *("answer:misranked", "unfinished", "waiting", "teleports", "calibration:beyond", "answer:default_logit"),
-    *("answer:fixed_demand", "search:fixed_demand"),
-)
+    "answer:incomplete", "waiting:backlog", "search:end_of_range", "calibration:validation", "calibration",
+    "answer:misranked", "unfinished", "waiting", "teleports", "calibration:beyond", "answer:default_logit",
+    "answer:fixed_demand", "search:fixed_demand",
+)  # fmt: skip
 
 
 class Note(NamedTuple):
@@ -120,11 +114,13 @@ def stored_notes(record: ResultRecord) -> list[Note]:
 
 def by_weight(notes: Iterable[Note]) -> list[Note]:
     """The most important first."""
+    return sorted(notes, key=_importance)
 
-    def place(note: Note) -> int:
-        return FIRST_DOUBTS.index(note.kind) if note.kind in FIRST_DOUBTS else len(FIRST_DOUBTS)
 
-    return sorted(notes, key=lambda note: (note.weight, place(note)))
+def _importance(note: Note) -> tuple[Weight, int]:
+    if note.kind in FIRST_DOUBTS:
+        return note.weight, FIRST_DOUBTS.index(note.kind)
+    return note.weight, len(FIRST_DOUBTS)
 
 
 def has_note(record: ResultRecord, topic: Topic) -> bool:
@@ -132,7 +128,9 @@ def has_note(record: ResultRecord, topic: Topic) -> bool:
 
 
 def _stored_note(kind: str, text: str) -> Note:
-    topic = max((topic for topic in Topic if f"{kind}:".startswith(f"{topic}:")), key=len)
+    """A kind is a topic and a case, joined by a colon. Both may hold colons too, so the longest topic counts."""
+    matching = [topic for topic in Topic if f"{kind}:".startswith(f"{topic}:")]
+    topic = max(matching, key=len)
     if BY_POSITION.fullmatch(kind):
         return notes_by_wording(topic, [text])[0]
     return Note(topic, text, kind[len(topic) + 1 :])

@@ -8,17 +8,16 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from datetime import timedelta
 from typing import IO
 
-LOG_EVERY, DRAW_EVERY = 10.0, 0.25  # s between lines in a log, and on a terminal.
+LOG_EVERY = 10.0  # s between lines in a log, ...
+DRAW_EVERY = 0.25  # ... and on a terminal.
 CLEAR_TO_END = "\x1b[K"
-# Takes a function that builds the line. That function is called only when a line is due.
-Show = Callable[[Callable[[], str]], None]
 
 
 @contextmanager
 def run_progress(wanted: bool) -> Iterator[Callable[[float, int], None]]:
     """Yields a function to call with the simulation time and the number of vehicles that have not yet arrived."""
     with _status_line(wanted) as show:
-        yield lambda now, vehicles: show(lambda: f"{now:,.0f} s simulated, {vehicles:,} vehicles on the road or due")
+        yield lambda now, vehicles: show(f"{now:,.0f} s simulated, {vehicles:,} vehicles on the road or due")
 
 
 @contextmanager
@@ -27,19 +26,15 @@ def study_progress(done_before: int, total: int, wanted: bool, what: str = "runs
     started = time.monotonic()
     done = done_before
 
-    def line() -> str:
-        if done == done_before:
-            return f"{done} of {total} {what}"
-        pace = (time.monotonic() - started) / (done - done_before)
-        return f"{done} of {total} {what}, about {timedelta(seconds=round(pace * (total - done)))} left"
-
     def count_one() -> None:
         nonlocal done
         done += 1
-        show(line)
+        pace = (time.monotonic() - started) / (done - done_before)
+        time_left = timedelta(seconds=round(pace * (total - done)))
+        show(f"{done} of {total} {what}, about {time_left} left")
 
     with _status_line(wanted) as show:
-        show(line)
+        show(f"{done} of {total} {what}")
         yield count_one
 
 
@@ -50,25 +45,32 @@ def announce(text: str, wanted: bool) -> None:
 
 
 @contextmanager
-def _status_line(wanted: bool) -> Iterator[Show]:
+def _status_line(wanted: bool) -> Iterator[Callable[[str], None]]:
+    """Yields a function that shows a line, unless the last one was shown only a moment ago."""
     if not wanted:
         yield lambda _: None
         return
     with _error_stream() as stream:
-        live = stream.isatty()
+        is_terminal = stream.isatty()
         due = 0.0
 
-        def show(text: Callable[[], str]) -> None:
+        def show(line: str) -> None:
             nonlocal due
-            if time.monotonic() >= due:
-                due = time.monotonic() + (DRAW_EVERY if live else LOG_EVERY)
-                stream.write(f"\r{text()}{CLEAR_TO_END}" if live else f"{text()}\n")
-                stream.flush()
+            now = time.monotonic()
+            if now < due:
+                return
+            if is_terminal:
+                due = now + DRAW_EVERY
+                stream.write(f"\r{line}{CLEAR_TO_END}")
+            else:
+                due = now + LOG_EVERY
+                stream.write(f"{line}\n")
+            stream.flush()
 
         try:
             yield show
         finally:
-            if live:
+            if is_terminal:
                 stream.write(f"\r{CLEAR_TO_END}")
 
 

@@ -10,6 +10,7 @@ from sumo_bridge.common.errors import InputError, suggest
 
 T = TypeVar("T", bound=BaseModel)
 MAX_PROBLEMS = 10
+MOST_QUOTED = 60  # Characters of a wrong value.
 
 
 class Table(BaseModel):
@@ -20,9 +21,11 @@ class Table(BaseModel):
     def _refuse_wrong_type(cls, value: Any, info: ValidationInfo) -> Any:
         """Refuse values that pydantic would silently convert, such as true to 1, or "3.800" in a file to 3.8."""
         wanted = _plain_types(cls.model_fields[str(info.field_name)].annotation)
-        refused = (bool, str) if info.context else bool
+        wants_number = wanted & {int, float} and str not in wanted
+        from_file = info.context
+        refused = (bool, str) if from_file else bool  # On the command line, a number is text.
         for item in value if isinstance(value, list) else [value]:
-            if isinstance(item, refused) and wanted & {int, float} and str not in wanted:
+            if wants_number and isinstance(item, refused):
                 raise ValueError(f"{json.dumps(item)} is not a number; write digits, without quotes")
             if wanted == {bool} and not isinstance(item, bool):
                 raise ValueError(f"{item!r} is not true or false")
@@ -47,11 +50,15 @@ def validated(model: type[T], data: Mapping[str, Any], source: object, from_file
     try:
         return model.model_validate(data, context=from_file)
     except ValidationError as error:
-        problems = error.errors()
-        # A misspelt key is reported as both unknown and missing. Keep only "unknown", which suggests the right key.
-        misspelt = {problem["loc"][:-1] for problem in problems if problem["type"] == "extra_forbidden"}
-        problems = [p for p in problems if p["type"] != "missing" or p["loc"][:-1] not in misspelt]
-        raise InputError("\n".join(f"{source}: {_describe(model, p)}" for p in problems[:MAX_PROBLEMS])) from None
+        problems = _without_misspelt_as_missing(error.errors())
+        lines = [f"{source}: {_describe(model, problem)}" for problem in problems[:MAX_PROBLEMS]]
+        raise InputError("\n".join(lines)) from None
+
+
+def _without_misspelt_as_missing(problems: list[Any]) -> list[Any]:
+    """A misspelt key is reported as both unknown and missing. Keep only "unknown", which suggests the right key."""
+    tables = {problem["loc"][:-1] for problem in problems if problem["type"] == "extra_forbidden"}
+    return [problem for problem in problems if problem["type"] != "missing" or problem["loc"][:-1] not in tables]
 
 
 def _plain_types(annotation: Any) -> set[Any]:
@@ -69,23 +76,30 @@ def table_in(annotation: Any) -> type[BaseModel] | None:
 
 
 def _describe(model: type[BaseModel], problem: Any) -> str:
-    path = problem["loc"]
-    place = "".join(f", entry {part + 1}, " if isinstance(part, int) else f".{part}" for part in path)
+    """One of pydantic's problems, as its place in the document and what is wrong there."""
+    place = "".join(f", entry {part + 1}, " if isinstance(part, int) else f".{part}" for part in problem["loc"])
     place = place.replace(", .", ", ").replace(", , ", ", ").strip("., ")
-    if problem["type"] == "extra_forbidden":
-        for part in path[:-1]:
-            if part in model.model_fields:
-                model = table_in(model.model_fields[part].annotation) or model
-        return f"{place}: unknown key. {suggest(str(path[-1]), model.model_fields)}"
-    if problem["type"] == "missing":
-        return f"{place}: this key is required. Add it."
-    if problem["type"] in ("model_type", "dict_type"):
-        return f"{place}: this must be a table with keys, but it is {str(problem['input'])[:60]!r}."
-    if problem["type"] == "too_long":
-        limits = problem["ctx"]
-        return (
-            f"{place}: {limits['actual_length']:,} entries are over the limit of {limits['max_length']:,}. Give fewer."
-        )
-    if problem["type"] == "value_error":
-        return f"{place}{': ' if place else ''}{problem['ctx']['error']}."
-    return f"{place}: {problem['msg'][0].lower()}{problem['msg'][1:]}, but it is {str(problem['input'])[:60]!r}."
+    reason = _reason(model, problem)
+    return f"{place}: {reason}" if place else reason
+
+
+def _reason(model: type[BaseModel], problem: Any) -> str:
+    given = str(problem["input"])[:MOST_QUOTED]
+    details = problem.get("ctx")
+    match problem["type"]:
+        case "extra_forbidden":
+            *tables, key = problem["loc"]
+            for name in tables:
+                if name in model.model_fields:
+                    model = table_in(model.model_fields[name].annotation) or model
+            return f"unknown key. {suggest(str(key), model.model_fields)}"
+        case "missing":
+            return "this key is required. Add it."
+        case "model_type" | "dict_type":
+            return f"this must be a table with keys, but it is {given!r}."
+        case "too_long":
+            return f"{details['actual_length']:,} entries are over the limit of {details['max_length']:,}. Give fewer."
+        case "value_error":
+            return f"{details['error']}."
+    message = problem["msg"]
+    return f"{message[0].lower()}{message[1:]}, but it is {given!r}."

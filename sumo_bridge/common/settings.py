@@ -8,16 +8,27 @@ from functools import cache
 from itertools import pairwise
 from numbers import Real
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, TypeVar
 
-from pydantic import BaseModel, Field, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    Field,
+    NonNegativeFloat,
+    PositiveFloat,
+    field_validator,
+    model_validator,
+)
 
-from sumo_bridge.common.clock import DAY, span_of_day, time_of_day
+from sumo_bridge.common.clock import DAY, seconds_in, time_of_day
 from sumo_bridge.common.errors import InputError, some, suggest
 from sumo_bridge.common.files import as_path, read_toml
 from sumo_bridge.common.schema import Document, Table, table_in, validated
 
+Number = TypeVar("Number")
 Source = str | os.PathLike[str] | Mapping[str, Any] | None
+Share = Annotated[float, Field(ge=0, le=1)]
 Persons = Annotated[float, Field(ge=0, le=1000)]
 Rule = Literal["restricted", "open", "toll"]
 Separation = Literal["line", "buffer", "barrier", "none"]
@@ -30,14 +41,79 @@ SHORT_KEYS = {"price": "toll.price", "metering": "metering.control"}  # logit.pr
 ENTRY_OF_TABLE = re.compile(r"(?P<setting>(\w+\.)??\w*by_[a-z]+)\.(?P<entry>.+)")  # Such as by_corridor.c2.rule
 
 
+def _as_names(value: Any) -> Any:
+    """Parse the command-line form of a list of names, which commas or spaces separate."""
+    if isinstance(value, str | int):
+        return str(value).replace(",", " ").split()
+    return value
+
+
+def _as_numbers(value: Any) -> Any:
+    """Parse the command-line form of a list of numbers, such as 1200+3400, or none."""
+    if isinstance(value, str):
+        if value.strip() == "none":
+            return []
+        return re.sub("[][,+]", " ", value).split()
+    return [value] if isinstance(value, Real) else value
+
+
+def _as_table(value: Any) -> Any:
+    """Parse the command-line form of a table of numbers, such as 06:00=1,07:00=2.5 or {bus=30}."""
+    if isinstance(value, Mapping) and any(isinstance(number, bool) for number in value.values()):
+        raise ValueError("true and false are not numbers")
+    if not isinstance(value, str):
+        return value
+    entries = [entry.partition("=") for entry in re.split(r"[,;]", value.strip("{} "))]
+    table = {key.strip("\"' "): number.strip() for key, _, number in entries}
+    if len(table) < len(entries):
+        raise ValueError("an entry is there twice; remove one")
+    return table
+
+
+def _as_spans(value: Any) -> Any:
+    """Parse the command-line form of a list of spans of the day, such as 06:00-09:00,15:00-19:00."""
+    if not isinstance(value, str):
+        return value
+    text = re.sub(r"[][\"']", "", value).strip()
+    if text in ("always", ""):
+        return []
+    return re.split(r"\s*[,;+]\s*|(?<=[\dmM])\s+(?=\d)", text)
+
+
+def _checked_spans(spans: list[str]) -> list[str]:
+    for text in spans:
+        seconds_in(text)  # It refuses what is no span of the day.
+    return spans
+
+
+def _checked_times(schedule: dict[str, float], example: float) -> dict[str, float]:
+    times = set()
+    for text in schedule:
+        time = time_of_day(text)
+        if time is None:
+            raise ValueError(
+                f"'{text}' is not a time of day; write the values from each time on, as {{\"06:00\" = {example}}}"
+            )
+        times.add(time % DAY)
+    if len(times) < len(schedule):
+        raise ValueError("a time is there twice; remove one")
+    return schedule
+
+
+# These also take their command-line form.
+Names = Annotated[list[str], BeforeValidator(_as_names)]
+Spans = Annotated[list[str], BeforeValidator(_as_spans), AfterValidator(_checked_spans)]
+NumbersByName = Annotated[dict[str, Number], BeforeValidator(_as_table)]
+
+
 class FlowLimit(Table):
     """The maximum flow past a location, such as an incident or a queue from downstream. SUMO and the CTM apply it."""
 
     corridor: str = "c1"
-    position_m: float = Field(gt=0)
+    position_m: PositiveFloat
     group: Literal["gp", "managed", "all"] = "all"
-    time_s: list[Annotated[float, Field(ge=0)]] = Field(min_length=2)  # The bounds of the periods.
-    flow_veh_h: list[Annotated[float, Field(ge=0)]]
+    time_s: list[NonNegativeFloat] = Field(min_length=2)  # The bounds of the periods.
+    flow_veh_h: list[NonNegativeFloat]
     # It stands for the road beyond the corridor's end. It is not in the repr, by which stored studies name runs.
     is_beyond: bool = Field(False, repr=False)
 
@@ -51,45 +127,37 @@ class FlowLimit(Table):
 
 
 class CorridorSettings(Table):
-    managed_lanes: list[str] = []
-    interfaces: list[list[str]] = []
-    eligible_classes: list[str] = []
-    eligible_types: list[str] = []
+    managed_lanes: Names = []
+    interfaces: list[Names] = []
+    eligible_classes: Names = []
+    eligible_types: Names = []
     access: Literal["continuous", "gated"] | None = None  # None keeps the road's own access type.
-    access_points_m: list[Annotated[float, Field(gt=0)]] | None = None  # Between the two at the lane's ends.
+    access_points_m: list[PositiveFloat] | None = None  # Between the two at the lane's ends.
     separation: Separation | None = None
     cell_length_m: float = Field(300.0, ge=100, le=5000)
-    max_gate_m: float = Field(1000.0, ge=0)
-    approach_m: float = Field(3000.0, ge=0)
-    exit_margin_m: float = Field(300.0, ge=0)
+    max_gate_m: NonNegativeFloat = 1000.0
+    approach_m: NonNegativeFloat = 3000.0
+    exit_margin_m: NonNegativeFloat = 300.0
     flow_limits: list[FlowLimit] = []
     beyond_capacity_factor: BeyondFactor = 1.0
-
-    @field_validator("managed_lanes", "eligible_classes", "eligible_types", mode="before")
-    @classmethod
-    def _names(cls, value: Any) -> Any:
-        return _as_names(value)
 
     @field_validator("access", mode="before")
     @classmethod
     def _gates(cls, value: Any) -> Any:
         return "gated" if value in ("gate", "gates") else value
 
-    @field_validator("access_points_m", mode="before")
-    @classmethod
-    def _positions(cls, value: Any) -> Any:
-        return _as_numbers(value)
+    _positions = field_validator("access_points_m", mode="before")(_as_numbers)
 
     @field_validator("interfaces", mode="before")
     @classmethod
     def _edge_lists(cls, value: Any) -> Any:
-        return [_as_names(edges) for edges in (value if isinstance(value, list | tuple) else [value])]
+        return value if isinstance(value, list | tuple) else [value]
 
 
 class RoadSegment(Table):
     corridor: str = "c1"
-    start_m: float = Field(ge=0)
-    end_m: float = Field(gt=0)
+    start_m: NonNegativeFloat
+    end_m: PositiveFloat
 
     @model_validator(mode="after")
     def _end_after_start(self) -> Self:
@@ -106,7 +174,7 @@ class ManagedLaneSettings(Table):
     """The speed-flow curve of one managed lane. An unset parameter has the HCM's value for `corridor.separation`."""
 
     capacity_pc_h: float | None = Field(None, ge=500, le=4000)
-    breakpoint_pc_h: float | None = Field(None, gt=0)
+    breakpoint_pc_h: PositiveFloat | None = None
     slowing_km_h: float | None = Field(None, ge=0, le=30)  # The speed lost from an empty lane to the breakpoint.
     curve_exponent: float | None = Field(None, ge=1, le=10)
     density_at_capacity_pc_km: float | None = Field(None, ge=5, le=80)
@@ -160,7 +228,7 @@ class Place(Table):
     """A cell boundary of one lane group."""
 
     corridor: str = "c1"
-    position_m: float = Field(ge=0)
+    position_m: NonNegativeFloat
     group: Literal["gp", "managed"] = "gp"
 
 
@@ -173,8 +241,8 @@ class Bottleneck(Place):
     lower when the queue starts. It is negative if the flow is higher before a queue has formed.
     """
 
-    capacity_veh_h: float | None = Field(None, gt=0)
-    capacity_veh_h_lane: float | None = Field(None, gt=0)
+    capacity_veh_h: PositiveFloat | None = None
+    capacity_veh_h_lane: PositiveFloat | None = None
     drop: float | None = Field(None, ge=0, le=0.5)
     shortfall: float = Field(0.0, ge=-0.5, le=0.5)
     with_exits: bool = False  # Whether vehicles that take an off-ramp here count against the capacity.
@@ -193,7 +261,7 @@ class Bottleneck(Place):
 class Entrance(Place):
     """An on-ramp, or the start of a corridor. Capacity and shortfall have the same meaning as in `Bottleneck`."""
 
-    capacity_veh_h: float = Field(gt=0)
+    capacity_veh_h: PositiveFloat
     shortfall: float = Field(0.0, ge=-0.5, le=0.5)
 
 
@@ -215,12 +283,12 @@ class MacroSettings(Table):
     crossing_load: float = Field(0.0, ge=0, le=20)
     # Under net exchange: whether vehicles that find no room to change lane group block the vehicles behind them.
     crossings_block: bool = True
-    friction: float = Field(0.0, ge=0, le=1)
+    friction: Share = 0.0
     ramp_priority: float = Field(1.0, gt=0, le=100)
     managed_priority: float = Field(1.0, gt=0, le=100)  # Of vehicles in the managed lane, where the groups compete.
     outside_speed_factor: float = Field(1.0, ge=0.1, le=2)
-    outside_delay_s: float = Field(0.0, ge=0)
-    entry_managed_share: float | None = Field(None, ge=0, le=1)
+    outside_delay_s: NonNegativeFloat = 0.0
+    entry_managed_share: Share | None = None
     bottlenecks: list[Bottleneck] = []
     entrances: list[Entrance] = []
     stretches: list[Stretch] = []
@@ -246,7 +314,7 @@ class PolicySettings(Table):
     """Who may use the managed lane, and when."""
 
     rule: Rule = "restricted"
-    hours: list[str] = []
+    hours: Spans = []
     min_occupancy: int | None = Field(None, ge=2, le=10)
     violators: float = Field(0.0, ge=0, le=0.9)
     by_corridor: dict[str, dict[str, Any]] = {}  # For a corridor, the keys above in which its policy differs.
@@ -269,33 +337,6 @@ class PolicySettings(Table):
         except InputError as error:
             raise ValueError(str(error).rstrip(".")) from None
 
-    @field_validator("hours", mode="before")
-    @classmethod
-    def _split_hours(cls, value: Any) -> Any:
-        return _as_spans(value)
-
-    @field_validator("hours")
-    @classmethod
-    def _spans(cls, hours: list[str]) -> list[str]:
-        return list(map(_checked_span, hours))
-
-
-def _as_spans(value: Any) -> Any:
-    """Parse the command-line form of a list of spans of the day, such as 06:00-09:00,15:00-19:00."""
-    if not isinstance(value, str):
-        return value
-    text = re.sub(r"[][\"']", "", value).strip()
-    if text in ("always", ""):
-        return []
-    return re.split(r"\s*[,;+]\s*|(?<=[\dmM])\s+(?=\d)", text)
-
-
-def _checked_span(text: str) -> str:
-    span = span_of_day(text)
-    if span is None or span[0] == span[1]:
-        raise ValueError(f"'{text}' is not a span of the day; write one such as 06:00-09:00")
-    return text
-
 
 class OwnRule(str):
     """The name of a user's pricing or metering rule that was given as an object. `rule` holds the object."""
@@ -317,32 +358,22 @@ def _rule_name(value: Any, built_in: tuple[str, ...], method: str) -> str:
     return named
 
 
-def _checked_times(schedule: dict[str, float], example: float) -> dict[str, float]:
-    for text in (text for text in schedule if time_of_day(text) is None):
-        raise ValueError(
-            f"'{text}' is not a time of day; write the values from each time on, as {{\"06:00\" = {example}}}"
-        )
-    if len({(time_of_day(text) or 0) % DAY for text in schedule}) < len(schedule):
-        raise ValueError("a time is there twice; remove one")
-    return schedule
-
-
 class TollSettings(Table):
     """Toll settings. All amounts of money are in one currency of the user's choice. The defaults are in dollars."""
 
     pricing: Any = "fixed"  # A built-in rule, package.module:Name, or an object.
-    price: float = Field(1.0, ge=0)
-    schedule: dict[str, Annotated[float, Field(ge=0)]] = {}
-    floor: float | None = Field(None, ge=0)
-    cap: float | None = Field(None, ge=0)
+    price: NonNegativeFloat = 1.0
+    schedule: NumbersByName[NonNegativeFloat] = {}
+    floor: NonNegativeFloat | None = None
+    cap: NonNegativeFloat | None = None
     update_s: float = Field(180.0, ge=1, le=86_400)
     round_to: float = Field(0.01, ge=0.0001)
-    density_factor: float = Field(0.045, gt=0)
+    density_factor: PositiveFloat = 0.045
     density_exponent: float = Field(1.1, gt=0, le=10)
     target_speed_km_h: float = Field(88.0, ge=10, le=200)
-    zones_m: list[Annotated[float, Field(gt=0)]] = []
-    carpool_price_share: float = Field(0.0, ge=0, le=1)
-    price_factor_by_class: dict[str, Annotated[float, Field(ge=0, le=100)]] = {}
+    zones_m: list[PositiveFloat] = []
+    carpool_price_share: Share = 0.0
+    price_factor_by_class: NumbersByName[Annotated[float, Field(ge=0, le=100)]] = {}
     value_of_time_h: float = Field(18.0, gt=0, le=1e6)
     value_of_time_sigma: float = Field(0.9, ge=0.01, le=3)
     perceived_saving_s_km: float = Field(5.0, ge=0, le=600)
@@ -352,15 +383,7 @@ class TollSettings(Table):
     def _named(cls, value: Any) -> Any:
         return _rule_name(value, PRICINGS, "price(zone)")
 
-    @field_validator("zones_m", mode="before")
-    @classmethod
-    def _positions(cls, value: Any) -> Any:
-        return _as_numbers(value)
-
-    @field_validator("schedule", "price_factor_by_class", mode="before")
-    @classmethod
-    def _entries(cls, value: Any) -> Any:
-        return _as_table(value)
+    _positions = field_validator("zones_m", mode="before")(_as_numbers)
 
     @model_validator(mode="before")
     @classmethod
@@ -387,8 +410,8 @@ class MeteringSettings(Table):
     control: Any = None  # One of METERING_RULES, package.module:Name, or an object.
     ramps: list[str] = []  # Edge ids or street names. By default, every on-ramp.
     rate_veh_h: Rate | None = None
-    rate_by_ramp: dict[str, Rate] = {}
-    rate_schedule: dict[str, Rate] = {}
+    rate_by_ramp: NumbersByName[Rate] = {}
+    rate_schedule: NumbersByName[Rate] = {}
     bypass: bool = False
     setback_m: float = Field(100.0, ge=5, le=2000)
     interval_s: float = Field(60.0, ge=1, le=3600)
@@ -401,13 +424,13 @@ class MeteringSettings(Table):
     @property
     def rule(self) -> str:
         """A rate or a schedule without `control` implies its rule."""
+        if self.control:
+            return self.control
         if self.rate_schedule:
-            implied = "schedule"
-        elif self.rate_veh_h or self.rate_by_ramp:
-            implied = "fixed"
-        else:
-            implied = "none"
-        return self.control or implied
+            return "schedule"
+        if self.rate_veh_h or self.rate_by_ramp:
+            return "fixed"
+        return "none"
 
     @property
     def is_on(self) -> bool:
@@ -425,11 +448,6 @@ class MeteringSettings(Table):
         if isinstance(value, str | int):
             return [name.strip() for name in re.split("[,;]", str(value))]
         return value
-
-    @field_validator("rate_by_ramp", "rate_schedule", mode="before")
-    @classmethod
-    def _entries(cls, value: Any) -> Any:
-        return _as_table(value)
 
     @field_validator("rate_schedule")
     @classmethod
@@ -452,17 +470,12 @@ class Occupancy(Table):
 
     eligible: float = Field(2.2, gt=0, le=1000)
     ineligible: float = Field(1.0, gt=0, le=1000)
-    by_class: dict[str, Persons] = {}
-    by_type: dict[str, Persons] = {}
-
-    @field_validator("by_class", "by_type", mode="before")
-    @classmethod
-    def _entries(cls, value: Any) -> Any:
-        return _as_table(value)
+    by_class: NumbersByName[Persons] = {}
+    by_type: NumbersByName[Persons] = {}
 
 
 class DemandSettings(Table):
-    carpool_shift: float = Field(0.0, ge=0, le=1)  # The share of the solo drivers who join carpools.
+    carpool_shift: Share = 0.0  # The share of the solo drivers who join carpools.
     day: str | None = None  # For a corridor file that has the counts of several days.
 
     @field_validator("day", mode="before")
@@ -474,42 +487,34 @@ class DemandSettings(Table):
 class MeasureSettings(Table):
     emissions: bool = False
     study_period: str | None = None  # Such as 16:00-17:00. By default, the whole run is measured.
-    warm_up_s: float | None = Field(None, ge=0)  # SUMO starts this long before it. By default, before its queues form.
-    peak_hours: list[str] = []  # When the 45 mph standard is judged. `results.speed_standard` has the default.
-
-    @field_validator("peak_hours", mode="before")
-    @classmethod
-    def _split_hours(cls, value: Any) -> Any:
-        return _as_spans(value)
-
-    @field_validator("peak_hours")
-    @classmethod
-    def _spans(cls, hours: list[str]) -> list[str]:
-        return list(map(_checked_span, hours))
+    warm_up_s: NonNegativeFloat | None = None  # SUMO starts this long before it. By default, before its queues form.
+    peak_hours: Spans = []  # When the 45 mph standard is judged. `results.speed_standard` has the default.
 
     @field_validator("study_period")
     @classmethod
     def _span(cls, text: str | None) -> str | None:
-        return text and _checked_span(text)
+        if text:
+            seconds_in(text)  # It refuses what is no span of the day.
+        return text
 
 
 class Thresholds(Table):
-    geh: float = Field(5.0, gt=0)
-    geh_share: float = Field(0.85, ge=0, le=1)
-    speed_error: float = Field(0.10, ge=0)
-    trip_time_error: float = Field(0.07, ge=0)
-    queue_length_error: float = Field(0.25, ge=0)
-    queue_start_error_s: float = Field(120.0, ge=0)
-    queue_overlap: float = Field(0.6, ge=0, le=1)
-    vehicle_hours_error: float | None = Field(None, gt=0)  # From here on, for validation against detector data.
-    field_queue_overlap: float = Field(0.7, ge=0, le=1)
-    managed_speed_error_km_h: float = Field(9.66, ge=0)  # 6 mph
+    geh: PositiveFloat = 5.0
+    geh_share: Share = 0.85
+    speed_error: NonNegativeFloat = 0.10
+    trip_time_error: NonNegativeFloat = 0.07
+    queue_length_error: NonNegativeFloat = 0.25
+    queue_start_error_s: NonNegativeFloat = 120.0
+    queue_overlap: Share = 0.6
+    vehicle_hours_error: PositiveFloat | None = None  # From here on, for validation against detector data.
+    field_queue_overlap: Share = 0.7
+    managed_speed_error_km_h: NonNegativeFloat = 9.66  # 6 mph
 
 
 class FittedModel(Table):
     """A lane choice model as a survey fitted it."""
 
-    eligible_share: float = Field(ge=0, le=1)
+    eligible_share: Share
     parameters: dict[str, float] = {}
     vehicle_hours_error: float  # Simulated divided by measured, minus 1, on the fitted days.
 
@@ -525,7 +530,7 @@ class Fit(Table):
     logit_choices: int = 0
     logit_standard_errors: dict[str, float] = {}
     # The fitted value to use in `balancing:inertia=`. It is not applied to a model automatically.
-    inertia: float | None = Field(None, ge=0, le=1)
+    inertia: Share | None = None
     inertia_standard_error: float | None = None
     unidentified: list[str] = []
     cautions: list[str] = []  # Warnings about a poor fit. Every CTM run repeats them in its notes.
@@ -554,14 +559,20 @@ class Settings(Document):
         return self.logit.model_dump(exclude_none=True)
 
     @property
+    def replaces_logit(self) -> bool:
+        """Whether the settings give the logit model a coefficient, other than that of the price."""
+        return bool(self.logit_coefficients.keys() - {"price"})
+
+    @property
     def is_calibrated(self) -> bool:
         """Whether the CTM's traffic was fitted. A calibration may hold only the logit model."""
         return self.fit is not None and self.diagram != Diagrams()
 
     def fit_of(self, model: str) -> FittedModel | None:
         """What a survey fitted for the model of this name. Coefficients that the user gives replace that."""
-        has_own_coefficients = model.startswith("logit") and self.logit_coefficients.keys() - {"price"}
-        return self.fit.models.get(model) if self.fit and not has_own_coefficients else None
+        if self.fit is None or (model.startswith("logit") and self.replaces_logit):
+            return None
+        return self.fit.models.get(model)
 
     def value_of(self, key: str) -> Any:
         """By its dotted name. None for an entry that a table lacks."""
@@ -580,9 +591,11 @@ def load_settings(*sources: Source | Settings) -> Settings:
     """Merge TOML files and mappings. Later sources override earlier ones. Keys may be nested, dotted or bare."""
     merged: dict[str, Any] = {}
     for source in sources:
-        layer = {} if source is None else _checked(source).given()
-        refits = layer.get("logit", {}).keys() - {"price"}  # These replace the fitted logit coefficients.
-        if refits and "fit" in merged and "fit" not in layer:
+        if source is None:
+            continue
+        settings = _checked(source)
+        layer = settings.given()
+        if "fit" in merged and "fit" not in layer and settings.replaces_logit:  # The fit's statistics no longer hold.
             layer["fit"] = {"logit_choices": 0, "logit_standard_errors": {}}
         merged = _merge(merged, layer)
     return validated(Settings, merged, "Settings")
@@ -597,7 +610,8 @@ def calibration_file(calibration: str | os.PathLike[str] | None) -> Path | None:
     if calibration is None:
         return None
     path = as_path(calibration, "calibration")
-    path = path / CALIBRATION_FILE if path.is_dir() else path
+    if path.is_dir():
+        path /= CALIBRATION_FILE
     if not read_toml(path).keys() - {"version"}:
         raise InputError(f"{path}: this calibration is empty. Give the file that `sumo_bridge.calibrate` wrote.")
     return path
@@ -618,20 +632,29 @@ def _nested(flat: Mapping[str, Any]) -> dict[str, Any]:
     """Convert flat keys to nested tables: {"exchange": "net"} becomes {"control": {"exchange": "net"}}."""
     tables: dict[str, Any] = {}
     for key, value in flat.items():
-        is_table = key in Settings.model_fields and (key != "metering" or isinstance(value, Mapping | MeteringSettings))
-        if is_table and key != "version" and not isinstance(value, Mapping | BaseModel | None):
-            named = [name for name in setting_keys() if key in name.split(".")]
-            named.sort(key=lambda name: not name.endswith(f".{key}"))
-            raise InputError(f"'{key}' is a table of settings. Write the full name of one: {some(named)}.")
-        for part in reversed([key] if is_table else _path_of(full_key(str(key)))):
-            value = {part: value}
+        for name in reversed(_place_of(key, value)):
+            value = {name: value}
         tables = _merge(tables, value)
     return tables
 
 
+def _place_of(key: str, value: Any) -> list[str]:
+    """The path of a key that names a setting, or a whole table. `metering` is both: its value tells which."""
+    is_metering_rule = key == "metering" and not isinstance(value, Mapping | MeteringSettings)
+    if key not in Settings.model_fields or is_metering_rule:
+        return _path_of(full_key(str(key)))
+    if key != "version" and not isinstance(value, Mapping | BaseModel | None):
+        meant = [name for name in setting_keys() if key in name.split(".")]
+        meant.sort(key=lambda name: not name.endswith(f".{key}"))  # A setting of that very name comes first.
+        raise InputError(f"'{key}' is a table of settings. Write the full name of one: {some(meant)}.")
+    return [key]
+
+
 def _path_of(key: str) -> list[str]:
     """The tables that lead to a setting, and its name. The name of a vehicle type or ramp may itself contain dots."""
-    return key.split(".", 2 if key.startswith(("occupancy.by_type.", "metering.rate_by_ramp.")) else -1)
+    if key.startswith(("occupancy.by_type.", "metering.rate_by_ramp.")):
+        return key.split(".", 2)
+    return key.split(".")
 
 
 def setting_keys(model: type[BaseModel] = Settings, prefix: str = "") -> Iterator[str]:
@@ -647,12 +670,12 @@ def setting_keys(model: type[BaseModel] = Settings, prefix: str = "") -> Iterato
 @cache
 def full_key(key: str) -> str:
     """The dotted name of a setting, such as `control.exchange` for `exchange`. It may go on into a setting's table."""
-    keys = list(setting_keys())
-    if entry := ENTRY_OF_TABLE.fullmatch(key):
-        return f"{full_key(entry['setting'])}.{entry['entry']}"
-    matches = [name for name in keys if f".{name}".endswith(f".{key}")]
     if key in SHORT_KEYS:
         return SHORT_KEYS[key]
+    if entry := ENTRY_OF_TABLE.fullmatch(key):
+        return f"{full_key(entry['setting'])}.{entry['entry']}"
+    keys = list(setting_keys())
+    matches = [name for name in keys if f".{name}".endswith(f".{key}")]
     if len(matches) > 1:
         raise InputError(f"The setting '{key}' is ambiguous. Write one of: {', '.join(matches)}.")
     if not matches:
@@ -661,38 +684,17 @@ def full_key(key: str) -> str:
     return matches[0]
 
 
-def _as_names(value: Any) -> Any:
-    return str(value).replace(",", " ").split() if isinstance(value, str | int) else value
-
-
-def _as_numbers(value: Any) -> Any:
-    """Parse the command-line form of a list of numbers, such as 1200+3400, or none."""
-    if isinstance(value, str):
-        return [] if value.strip() == "none" else re.sub("[][,+]", " ", value).split()
-    return [value] if isinstance(value, Real) else value
-
-
-def _as_table(value: Any) -> Any:
-    """Parse the command-line form of a table of numbers, such as 06:00=1,07:00=2.5 or {bus=30}."""
-    if isinstance(value, Mapping) and any(isinstance(number, bool) for number in value.values()):
-        raise ValueError("true and false are not numbers")
-    if not isinstance(value, str):
-        return value
-    entries = [entry.partition("=")[::2] for entry in re.split(r"[,;]", value.strip("{} "))]
-    table = {key.strip("\"' "): number.strip() for key, number in entries}
-    if len(table) < len(entries):
-        raise ValueError("an entry is there twice; remove one")
-    return table
-
-
 def _merge(base: Mapping[str, Any], layer: Mapping[str, Any]) -> dict[str, Any]:
+    """Tables are merged key by key. Other values are replaced, and so is a schedule, as a whole."""
     merged = dict(base)
     for key, value in layer.items():
-        both_tables = (
-            isinstance(value, Mapping) and isinstance(merged.get(key), Mapping) and not key.endswith("schedule")
-        )
+        before = merged.get(key)
         # Flow limits accumulate, so that an incident adds to the road's own limits. An empty list clears them.
         if key == "flow_limits" and value:
-            value = [*(limit for limit in merged.get(key, []) if limit not in value), *value]
-        merged[key] = _merge(merged[key], value) if both_tables else value
+            kept = [limit for limit in before or () if limit not in value]
+            merged[key] = [*kept, *value]
+        elif isinstance(value, Mapping) and isinstance(before, Mapping) and not key.endswith("schedule"):
+            merged[key] = _merge(before, value)
+        else:
+            merged[key] = value
     return merged

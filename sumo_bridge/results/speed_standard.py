@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sumo_bridge.common.clock import DAY, HOUR, span_of_day
+from sumo_bridge.common.clock import DAY, HOUR, seconds_in
 from sumo_bridge.common.modes import MPH
 from sumo_bridge.common.notes import Note, Topic
 from sumo_bridge.common.settings import Settings
@@ -77,9 +77,8 @@ class JudgedLane:
         return covered or {"": self.periods}
 
     def _during(self, peak: str) -> list[LanePeriod]:
-        begin, end = span_of_day(peak) or (0, DAY)
-        length = (end - begin) % DAY or DAY
-        return [period for period in self.periods if (period.time - begin) % DAY < length]
+        seconds = seconds_in(peak)
+        return [period for period in self.periods if (period.time - seconds.start) % DAY < len(seconds)]
 
 
 class SpeedStandard:

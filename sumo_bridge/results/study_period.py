@@ -9,7 +9,7 @@ import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from sumo_bridge.common.clock import DAY, SAME_TIME, clock_text, span_of_day
+from sumo_bridge.common.clock import SAME_TIME, clock_text, seconds_in
 from sumo_bridge.common.notes import Note, Topic
 from sumo_bridge.common.settings import Settings
 
@@ -22,13 +22,11 @@ class StudyPeriod(NamedTuple):
 
     @classmethod
     def of(cls, settings: Settings) -> "StudyPeriod":
-        span = span_of_day(settings.measures.study_period or "")
-        if span is None:
+        span = settings.measures.study_period
+        if not span:
             return cls()
-        begin, end = span
-        if end <= begin:  # It goes past midnight.
-            end += DAY
-        return cls(begin, end)
+        seconds = seconds_in(span)
+        return cls(seconds.start, seconds.stop)
 
     @property
     def is_whole_run(self) -> bool:

@@ -52,7 +52,7 @@ def logit_origin(settings: Settings, model: Model | None = None) -> LogitOrigin:
         without_price = {"price": 0}
         if dict(model.options) | without_price != in_force | without_price:
             return LogitOrigin.GIVEN
-    if not settings.logit_coefficients.keys() - {"price"}:
+    if not settings.replaces_logit:
         return LogitOrigin.DEFAULT
     if settings.fit and settings.fit.logit_choices:
         return LogitOrigin.FITTED
