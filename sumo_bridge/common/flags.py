@@ -6,6 +6,8 @@ import shlex
 from collections.abc import Iterable
 from contextlib import suppress
 
+from sumo_bridge.common.errors import InputError
+
 # The keywords that have a flag of the same name, such as `max_seeds` and --max-seeds.
 NAMED_ALIKE = (
     "access", "backend", "between", "calibration", "convert", "days", "demand_scale", "eligible_share", "finalists",
@@ -33,6 +35,14 @@ FLAGS = {keyword: "--" + keyword.replace("_", "-") for keyword in NAMED_ALIKE} |
     "to_edge": "--to",
 }
 COMMANDS = {"simulate_macro": "macro", "write_report": "report"}  # Other commands are named like their function.
+
+
+def split_assignment(text: str, refusal: str) -> tuple[str, str]:
+    """The two sides of KEY=VALUE. `refusal` is the message for a text that has no value."""
+    key, _, value = map(str.strip, text.partition("="))
+    if not value:
+        raise InputError(refusal)
+    return key, value
 
 
 def portable_command(words: Iterable[str]) -> str:

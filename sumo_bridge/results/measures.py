@@ -102,9 +102,9 @@ class Measure(Generic[Totals]):
 
     @property
     def title(self) -> str:
-        if self.unit not in ("", "persons"):
-            return f"{self.label} ({self.symbol})"
-        return self.label
+        if self.unit in ("", "persons"):
+            return self.label
+        return f"{self.label} ({self.symbol})"
 
     def stored(self, value: float | None) -> float | None:
         """The value to store. Counts of vehicles and persons are rounded to integers."""
@@ -409,9 +409,9 @@ def summarise_classes(trips: TripTotals) -> dict[str, Summary]:
     return by_class
 
 
-def values_by_key(summaries: Sequence[Summary]) -> dict[str, list[float]]:
+def values_by_key(summaries: Sequence[Mapping[str, Any]]) -> dict[str, list[float]]:
     """The values of each measure, over the runs that have one."""
-    return {key: [value for summary in summaries if (value := summary[key]) is not None] for key in summaries[0]}
+    return {key: [summary[key] for summary in summaries if summary[key] is not None] for key in summaries[0]}
 
 
 def mean_summary(summaries: Sequence[Summary]) -> Summary:

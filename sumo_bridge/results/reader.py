@@ -78,6 +78,14 @@ class Result(Generic[Record]):
         return [path.read_bytes() for path in paths if path.is_file()]
 
 
+class StoredTable(cached_property["DataFrame"]):
+    """An attribute of a result that is the CSV table of the same name, read on first use."""
+
+    def __init__(self, description: str) -> None:
+        super().__init__(lambda result: result._table(self.attrname))
+        self.__doc__ = description
+
+
 class Run(Result[RunRecord]):
     """One run of SUMO or of the cell transmission model (CTM)."""
 
@@ -95,64 +103,28 @@ class Run(Result[RunRecord]):
             {"vehicle_class": name, **summary} for name, summary in self.meta.get("by_class", {}).items()
         )
 
-    @cached_property
-    def interfaces(self) -> "DataFrame":
-        """Demands, supplies and splits, for each period and interface."""
-        return self._table("interfaces")
-
-    @cached_property
-    def decisions(self) -> "DataFrame":
-        """What each eligible vehicle was asked to do at each interface, and what it did."""
-        return self._table("decisions")
-
-    @cached_property
-    def cells(self) -> "DataFrame":
-        """Flow, density and speed, for each period, cell and lane group."""
-        return self._table("cells")
-
-    @cached_property
-    def permits(self) -> "DataFrame":
-        """The ineligible vehicles that a policy allowed in the managed lane, with the reason."""
-        return self._table("permits")
-
-    @cached_property
-    def tolls(self) -> "DataFrame":
-        """The price, revenue and traffic state of the managed lane, for each period and zone. Empty without a toll."""
-        return self._table("tolls")
-
-    @cached_property
-    def metering(self) -> "DataFrame":
-        """The rate, flow, queue and wait at each ramp meter, for each period. Empty without metering."""
-        return self._table("metering")
-
-    @cached_property
-    def backlog(self) -> "DataFrame":
-        """The vehicles that wait to enter the network, for each period."""
-        return self._table("backlog")
+    interfaces = StoredTable("Demands, supplies and splits, for each period and interface.")
+    decisions = StoredTable("What each eligible vehicle was asked to do at each interface, and what it did.")
+    cells = StoredTable("Flow, density and speed, for each period, cell and lane group.")
+    permits = StoredTable("The ineligible vehicles that a policy allowed in the managed lane, with the reason.")
+    tolls = StoredTable(
+        "The price, revenue and traffic state of the managed lane, for each period and zone. Empty without a toll."
+    )
+    metering = StoredTable(
+        "The rate, flow, queue and wait at each ramp meter, for each period. Empty without metering."
+    )
+    backlog = StoredTable("The vehicles that wait to enter the network, for each period.")
 
 
 class Study(Result[StudyRecord]):
     """Many runs, and their statistics."""
 
-    @cached_property
-    def runs(self) -> "DataFrame":
-        """The performance measures for each model, seed and sweep point."""
-        return self._table("runs")
-
-    @cached_property
-    def comparison(self) -> "DataFrame":
-        """Means and paired differences between models, with 95% confidence intervals."""
-        return self._table("comparison")
-
-    @cached_property
-    def designs(self) -> "DataFrame":
-        """Means and paired differences between designs, for each model. Empty in a study of one design."""
-        return self._table("designs")
-
-    @cached_property
-    def classes(self) -> "DataFrame":
-        """The main performance measures for each row of `runs` and each vehicle class."""
-        return self._table("classes")
+    runs = StoredTable("The performance measures for each model, seed and sweep point.")
+    comparison = StoredTable("Means and paired differences between models, with 95% confidence intervals.")
+    designs = StoredTable(
+        "Means and paired differences between designs, for each model. Empty in a study of one design."
+    )
+    classes = StoredTable("The main performance measures for each row of `runs` and each vehicle class.")
 
     @cached_property
     def break_even(self) -> "DataFrame":
@@ -161,15 +133,12 @@ class Study(Result[StudyRecord]):
 
         return break_even_table(self.runs, self.meta)
 
-    @cached_property
-    def sensitivity(self) -> "DataFrame":
-        """For each uncertain assumption, the value at which the best design changes. Empty unless it was asked for."""
-        return self._table("sensitivity")
-
-    @cached_property
-    def field(self) -> "DataFrame":
-        """For a surveyed road: the measured traffic of one day, and that of the first design, at the stations."""
-        return self._table("field")
+    sensitivity = StoredTable(
+        "For each uncertain assumption, the value at which the best design changes. Empty unless it was asked for."
+    )
+    field = StoredTable(
+        "For a surveyed road: the measured traffic of one day, and that of the first design, at the stations."
+    )
 
     def run(self, name: str) -> Run:
         """One run, by its name in the column `run` of `runs`."""
@@ -188,10 +157,9 @@ class Optimization(Result[OptimizationRecord]):
             raise InputError(f"{self.path}: this search has not finished. Repeat its command to finish it.")
         return dict(self.meta["best"])
 
-    @cached_property
-    def trials(self) -> "DataFrame":
-        """Each screened design, and its performance measures in the CTM. Trial 0 is the starting design."""
-        return self._table("trials")
+    trials = StoredTable(
+        "Each screened design, and its performance measures in the CTM. Trial 0 is the starting design."
+    )
 
     @cached_property
     def confirmation(self) -> Study | None:
@@ -222,39 +190,17 @@ class Calibration(Result[Any]):
 class Survey(Result[SurveyRecord]):
     """A corridor that was built from detector data. Give it to any call as the scenario."""
 
-    @cached_property
-    def health(self) -> "DataFrame":
-        """Each loop detector, whether it is usable, and the faults found in its data."""
-        return self._table("health")
-
-    @cached_property
-    def measured(self) -> "DataFrame":
-        """Flow, density and speed at the usable stations, for each day, interval and lane group."""
-        return self._table("measured")
+    health = StoredTable("Each loop detector, whether it is usable, and the faults found in its data.")
+    measured = StoredTable("Flow, density and speed at the usable stations, for each day, interval and lane group.")
 
 
 class Validation(Result[ValidationRecord]):
     """The CTM and the choice models, scored against SUMO or a survey's detector data. The scores are in `meta`."""
 
-    @cached_property
-    def field(self) -> "DataFrame":
-        """For a survey: measured and simulated traffic, for each day, interval, station and lane group."""
-        return self._table("field")
-
-    @cached_property
-    def shares(self) -> "DataFrame":
-        """For a survey: the measured managed-lane share, and each model's prediction."""
-        return self._table("shares")
-
-    @cached_property
-    def traffic(self) -> "DataFrame":
-        """Traffic in SUMO and in the CTM, for each 5-minute interval, cell and lane group."""
-        return self._table("traffic")
-
-    @cached_property
-    def behaviour(self) -> "DataFrame":
-        """Each model's predictions, and the lane choices that SUMO's drivers made without steering."""
-        return self._table("behaviour")
+    field = StoredTable("For a survey: measured and simulated traffic, for each day, interval, station and lane group.")
+    shares = StoredTable("For a survey: the measured managed-lane share, and each model's prediction.")
+    traffic = StoredTable("Traffic in SUMO and in the CTM, for each 5-minute interval, cell and lane group.")
+    behaviour = StoredTable("Each model's predictions, and the lane choices that SUMO's drivers made without steering.")
 
 
 # Each kind of result, by the file that marks its folder. If a folder has several, the first counts.

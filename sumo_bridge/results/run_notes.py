@@ -12,7 +12,7 @@ from sumo_bridge.lane_choice.models import ModelKind, kind_of
 from sumo_bridge.readers.sumo_files.demand import DeclaredDemand, Feature
 from sumo_bridge.results.phrases import plural
 from sumo_bridge.results.thresholds import VEHICLE_HOURS_ERRORS
-from sumo_bridge.results.totals import CorridorTotals, SteeringTotals
+from sumo_bridge.results.totals import CorridorTotals, ShareErrors, SteeringTotals
 from sumo_bridge.results.trip_notes import MANY_WAITING
 from sumo_bridge.road.corridor.model import MANAGED, Layout
 
@@ -91,9 +91,13 @@ def not_kept_out_note(demand: DeclaredDemand, layout: Layout) -> Iterator[Note]:
         )
 
 
-def share_error_note(error: float, passages: float, errors: dict[str, float]) -> Iterator[Note]:
-    """Yield a note if the mean share error is large. `errors` has the error at each interface."""
-    beyond_rounding = error * passages / len(errors) > ROUNDING
+def share_error_note(shares: ShareErrors) -> Iterator[Note]:
+    """Yield a note if the mean share error is large."""
+    error = shares.mean_error()
+    if error is None:
+        return
+    errors = shares.errors()  # By interface.
+    beyond_rounding = error * shares.passages / len(errors) > ROUNDING
     limit = LARGE_SHARE_ERROR if beyond_rounding else GROSS_SHARE_ERROR
     if error > limit:
         worst = max(errors, key=errors.__getitem__)

@@ -71,11 +71,10 @@ def _contrasts(runs: pd.DataFrame, varied: str, held: list[str], confidence: flo
     points = runs.groupby(held, sort=False) if held else [((), runs)]
     for point, group in points:
         by_seed = group.pivot(index="seed", columns=varied, values=list(MEASURES)).astype(float)
-        repeated = {
-            name for name in names if (PERSON_HOURS, name) in by_seed and is_repeated(by_seed[PERSON_HOURS, name])
-        }
+        present = [name for name in names if (PERSON_HOURS, name) in by_seed]
+        repeated = {name for name in present if is_repeated(by_seed[PERSON_HOURS, name])}
         for figure in MEASURES:
-            values = {name: by_seed[figure, name].to_numpy() for name in names if (figure, name) in by_seed}
+            values = {name: by_seed[figure, name].to_numpy() for name in present}
             for name in values:
                 mean = _estimate(values[name], name in repeated, confidence)
                 rows.append((*point, figure, name, None, *mean, None))

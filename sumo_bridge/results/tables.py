@@ -205,9 +205,24 @@ def _names(table: str, record: AnyRecord) -> dict[str, list[str]]:
 
 
 def _has_rows(table: str, record: AnyRecord) -> bool:
+    """Whether the record shows that rows were written. A run may have no vehicles, interfaces or toll.
+
+    For a run's table, a performance measure that is calculated from its rows tells.
+    """
+    summary = record.get("summary", {})
     match table:
-        case "interfaces" | "cells" | "decisions" | "permits" | "tolls" | "metering":
-            return _run_has_rows(table, record)
+        case "cells":
+            return summary.get("managed_share") is not None
+        case "interfaces":
+            return summary.get("imbalance") is not None
+        case "metering":
+            return summary.get("ramp_wait_s") is not None
+        case "decisions" | "permits" if is_from_ctm(record):  # It has no single vehicles.
+            return False
+        case "decisions":
+            return summary.get("compliance") is not None or bool(summary.get("crossings"))
+        case "permits" | "tolls":
+            return bool(summary.get("revenue"))
         case "designs" | "traffic" | "field" | "sensitivity":
             return bool(record.get(table))
         case "backlog" | "classes":  # The runs of earlier releases have none.
@@ -217,24 +232,6 @@ def _has_rows(table: str, record: AnyRecord) -> bool:
         case "behaviour":
             return bool(record.get("behaviour", {}).get("scores"))
     return True
-
-
-def _run_has_rows(table: str, record: AnyRecord) -> bool:
-    """Whether the run wrote rows to the table, judged by a performance measure that is calculated from those rows.
-
-    A table can be empty, because a run may have no vehicles, interfaces or toll.
-    """
-    summary = record["summary"]
-    has_vehicles = not is_from_ctm(record)
-    has_revenue = bool(summary.get("revenue"))
-    return {
-        "cells": summary.get("managed_share") is not None,
-        "interfaces": summary.get("imbalance") is not None,
-        "decisions": has_vehicles and (summary.get("compliance") is not None or bool(summary.get("crossings"))),
-        "permits": has_vehicles and has_revenue,
-        "tolls": has_revenue,
-        "metering": summary.get("ramp_wait_s") is not None,
-    }[table]
 
 
 class TableFault(NamedTuple):
@@ -271,7 +268,9 @@ def _checked(path: Path, data: bytes, schema: TableSchema) -> pd.DataFrame:
         place = f"line {_line_of(fault.row, data)}, column '{fault.column}'"
         raise InputError(f"{path}, {place}: {fault.problem}. {RESTORE}")
     table = table.reset_index(drop=True)
-    return table.astype({"complied": "boolean"}) if "complied" in schema.required else table
+    if "complied" in schema.required:
+        return table.astype({"complied": "boolean"})
+    return table
 
 
 def _parsed(path: Path, data: bytes) -> pd.DataFrame:

@@ -30,8 +30,6 @@ def share(part: float, whole: float) -> float | None:
 
 
 def rows_in(period: StudyPeriod, columns: Columns) -> Columns:
-    if period.is_whole_run:
-        return columns
     is_measured = period.contains(columns["time_s"])
     return {name: values[is_measured] for name, values in columns.items()}
 
@@ -179,7 +177,7 @@ class PeakFlow:
         self._periods: deque[tuple[float, float]] = deque()  # Duration and vehicles.
         self._time = 0.0
         self._vehicles = 0.0
-        self.highest: float | None = None  # veh/s; None until the window has been filled.
+        self.per_hour: float | None = None  # None until the window has been filled.
 
     def add(self, duration: float, flow: float) -> None:
         vehicles = duration * flow
@@ -191,11 +189,8 @@ class PeakFlow:
             self._time -= oldest_time
             self._vehicles -= oldest_vehicles
         if self._time >= THROUGHPUT_WINDOW:
-            self.highest = max(self.highest or 0.0, self._vehicles / self._time)
-
-    @property
-    def per_hour(self) -> float | None:
-        return self.highest and HOUR * self.highest
+            mean_flow = self._vehicles / self._time
+            self.per_hour = max(self.per_hour or 0.0, HOUR * mean_flow)
 
 
 class PersonFlows:

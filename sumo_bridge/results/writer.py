@@ -166,7 +166,12 @@ class RunWriter:
         summary = dict.fromkeys(MEASURES) | summarise(totals) | summary
         record["summary"] = summary
         record["by_class"] = dict(by_class or {})
-        all_notes = [*self._share_notes(), *self._unused_notes(), *summary_notes(summary), *totals.standard.notes()]
+        all_notes = [
+            *share_error_note(totals.shares),
+            *self._unused_notes(),
+            *summary_notes(summary),
+            *totals.standard.notes(),
+        ]
         if not self._has_separation:
             all_notes += passing_speed_note(totals)
         all_notes += [*notes, *self._calibration_notes, *road_notes(self._layout.notes), *self._new_interface_notes]
@@ -174,11 +179,6 @@ class RunWriter:
         record["status"] = Status.COMPLETE if error is None else Status.INCOMPLETE
         record["error"] = error
         folders.write_record(self.folder / folders.RUN, record)
-
-    def _share_notes(self) -> Iterator[Note]:
-        shares = self._totals.shares
-        if errors := shares.errors():
-            yield from share_error_note(shares.mean_error() or 0.0, shares.passages, errors)
 
     def _unused_notes(self) -> Iterator[Note]:
         """On managed lanes that nobody entered. A shoulder that no policy opens is expected to be empty."""

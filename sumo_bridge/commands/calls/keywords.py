@@ -44,11 +44,16 @@ def layers_of(settings: Layers) -> Sequence[Any]:
     return settings if isinstance(settings, list | tuple) else [settings]
 
 
-def models_of(given: Any, keyword: str) -> list[Any]:
-    """One model, or several, as a list."""
-    if isinstance(given, str) or not isinstance(given, Iterable):
-        return [given]
-    return as_list(given, keyword)
+def one_or_more(given: Any, keyword: str) -> list[Any]:
+    """One value, such as a model or a path, or several, as a list. None stands for none."""
+    is_single = isinstance(given, str) or not isinstance(given, Iterable | None)
+    return [given] if is_single else as_list(given, keyword)
+
+
+def names_in(given: Any, keyword: str) -> list[str]:
+    """One name or several. In a text, commas separate them."""
+    text = ",".join(map(str, one_or_more(given, keyword)))
+    return [name.strip() for name in text.split(",") if name]
 
 
 def as_list(value: Any, keyword: str) -> Any:

@@ -11,7 +11,7 @@ from sumo_bridge.commands.calls.keywords import (
     Layers,
     Names,
     PathName,
-    as_list,
+    names_in,
     number,
     scenario_of,
     switch,
@@ -153,9 +153,7 @@ def retrofit(
     as_path(scenario, "scenario")
     folder = as_path(out, "out")
     share = None if eligible_share is None else number(eligible_share, "eligible_share", 0, 1)
-    given = as_list(gates, "gates")
-    texts = given if isinstance(given, list) else [given]
-    named_gates = [gate for text in texts for gate in str(text).split(",")]
+    named_gates = names_in(gates, "gates")
     lane = NewLane(
         str(from_edge), str(to_edge), mode(NewAccess, access, "access"), named_gates, switch(convert, "convert")
     )

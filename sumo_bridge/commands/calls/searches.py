@@ -8,7 +8,7 @@ from sumo_bridge.commands.calls.keywords import (
     Layers,
     Names,
     PathName,
-    as_list,
+    one_or_more,
     scenario_of,
     settings_of,
     whole_number,
@@ -84,7 +84,7 @@ def optimize(
     if minimize and maximize:
         raise InputError("Give `minimize` or `maximize`, not both. Put a limit on the other measure with `require`.")
     measure = measure_key(maximize or minimize or PERSON_HOURS, "maximize" if maximize else "minimize")
-    limits = [require] if isinstance(require, str) else as_list(require, "require")
+    limits = one_or_more(require, "require")
     final_simulator = mode(Simulator, simulator, "simulator")
     has_unused_seeds = final_simulator is Simulator.MACRO and parse_seeds(seeds) != parse_seeds(TEST_SEEDS)
     plan = SearchPlan(

@@ -1,6 +1,5 @@
 """Many runs: studies, calibration and validation."""
 
-import os
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -11,10 +10,10 @@ from sumo_bridge.commands.calls.keywords import (
     Layers,
     Names,
     PathName,
-    as_list,
     command_text,
-    models_of,
+    names_in,
     number,
+    one_or_more,
     scenario_of,
     switch,
     whole_number,
@@ -49,6 +48,7 @@ from sumo_bridge.studies.compare.roads import open_roads
 from sumo_bridge.studies.compare.sensitivity import add_sensitivity, check_sensitivity, seeds_to_run
 from sumo_bridge.studies.compare.store import Ranking
 from sumo_bridge.studies.compare.study import run_study
+from sumo_bridge.studies.compare.worker import cores
 
 
 def compare(
@@ -116,12 +116,11 @@ def compare(
         command: the command that the report shows for reproducing the result.
     """
     arguments = dict(locals())
-    all_models = models_of(models, "models")
-    other_designs = _designs_of(designs)
+    all_models = one_or_more(models, "models")
+    other_designs = designs if isinstance(designs, Mapping) else one_or_more(designs, "designs")
     folder = as_path(out, "out")
     chosen = mode(Simulator, simulator, "simulator")
-    given_days = days.split(",") if isinstance(days, str) else as_list(days, "days")
-    named_days = [str(day).strip() for day in given_days if day]
+    named_days = names_in(days, "days")
     how = replace(execution_of(arguments), all_tables=switch(all_tables, "all_tables"))
     is_auto = isinstance(seeds, str) and seeds.strip() == AUTO_SEEDS
     ranking = Ranking(measure_key(rank_by, "rank_by"), NOMINAL_CONFIDENCE if is_auto else CONFIDENCE)
@@ -167,15 +166,6 @@ def compare(
         first = next(iter(failed.values()))
         warnings.warn(f"{counted(len(failed), 'run')} failed. The first: {first}", FailedRunsWarning, stacklevel=2)
     return study
-
-
-def _designs_of(given: Designs) -> Any:
-    """A mapping of named designs, or a list."""
-    if isinstance(given, Mapping):
-        return given
-    if isinstance(given, str | os.PathLike):
-        return [given]
-    return as_list(given, "designs")
 
 
 def calibrate(
@@ -295,8 +285,9 @@ def _survey_of(road: Scenario) -> Survey | None:
 
 
 def execution_of(arguments: Mapping[str, Any]) -> Execution:
+    jobs = arguments["jobs"]
     return Execution(
-        jobs=None if arguments["jobs"] is None else whole_number(arguments["jobs"], "jobs", 1),
+        jobs=cores() if jobs is None else whole_number(jobs, "jobs", 1),
         scheduler=arguments["scheduler"],
         backend=mode(Backend, arguments["backend"], "backend"),
         force=switch(arguments["force"], "force"),

@@ -11,8 +11,8 @@ from sumo_bridge.commands.calls.keywords import (
     as_list,
     command_text,
     layers_of,
-    models_of,
     number,
+    one_or_more,
     switch,
     whole_number,
 )
@@ -86,7 +86,7 @@ def survey(
         progress: show progress on standard error.
         command: the command that the report shows for reproducing the result.
     """
-    given = [detectors] if isinstance(detectors, str | os.PathLike) else as_list(detectors, "detectors")
+    given = one_or_more(detectors, "detectors")
     folder = as_path(out, "out")
     stations_file = as_path(stations, "stations")
     replace = switch(force, "force")
@@ -105,8 +105,8 @@ def survey(
         Policy(today),
     )
     zone = None if time_zone is None else time_zone_named(str(time_zone))
-    name = ", ".join(os.fspath(path) for path in given)
-    models = list(map(_model_to_fit, models_of(model, "model")))
+    name = ", ".join(map(os.fspath, given))
+    models = list(map(_model_to_fit, one_or_more(model, "model")))
     plan = SurveyPlan(today, models, name, command_text(command), progress)
     inputs = [*files, stations_file, *settings_files(layers_of(settings))]
     check_replaceable(folder, WRITTEN, SURVEY, inputs)

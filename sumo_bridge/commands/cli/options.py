@@ -11,7 +11,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from sumo_bridge.common.errors import InputError
+from sumo_bridge.common.flags import split_assignment
 from sumo_bridge.common.modes import Backend, Units
 
 
@@ -84,7 +84,11 @@ class ScenarioOptions:
 
     def keywords(self) -> dict[str, Any]:
         """The keywords for a public function. Flags override the settings file, and --set overrides other flags."""
-        named = {key: getattr(self, key) for key in ("managed_lanes", "eligible_classes", "eligible_types")}
+        named = {
+            "managed_lanes": self.managed_lanes,
+            "eligible_classes": self.eligible_classes,
+            "eligible_types": self.eligible_types,
+        }
         flags: dict[str, Any] = {key: ",".join(names) for key, names in named.items() if names}
         if self.interfaces:
             flags["interfaces"] = self.interfaces
@@ -103,10 +107,8 @@ def assignments(overrides: list[str] | None) -> dict[str, Any]:
 
     settings = {}
     for text in overrides or ():
-        key, _, value = text.partition("=")
-        if not value:
-            raise InputError(f"--set {text}: write KEY=VALUE, as in exchange=gross.")
-        settings[key.strip()] = parse_value(value.strip())
+        key, value = split_assignment(text, f"--set {text}: write KEY=VALUE, as in exchange=gross.")
+        settings[key] = parse_value(value)
     return settings
 
 

@@ -15,7 +15,7 @@ from sumo_bridge.common.errors import InputWarning
 from sumo_bridge.common.flags import for_command_line
 from sumo_bridge.common.modes import FREE_SPEED_KM_H, NewAccess, Side, Units
 from sumo_bridge.common.records import CorridorRecord, InterfaceRecord, RampRecord
-from sumo_bridge.results.phrases import plural
+from sumo_bridge.results.phrases import counted
 
 if TYPE_CHECKING:
     from sumo_bridge.commands.calls.scenarios import Inspection
@@ -81,8 +81,7 @@ def retrofit(
         done = "Made the median lane a managed one on"
     else:
         done = "Added a managed lane to"
-    edges = len(made.edges)
-    say(f"{done} {edges} {plural(edges, 'edge')}. Wrote {made.config}")
+    say(f"{done} {counted(len(made.edges), 'edge')}. Wrote {made.config}")
     show_notes(made.notes)
 
 
@@ -159,7 +158,7 @@ def survey(
     force: o.Force = False,
 ) -> None:
     """Build a calibrated corridor from loop detector data."""
-    keywords = o.as_keywords(locals(), "overrides", hours=",".join(hours or ()), model=model or ())
+    keywords = o.as_keywords(locals(), "overrides", hours=",".join(hours or ()))
     keywords["settings"] = [settings, o.assignments(overrides)]
     result = sumo_bridge.survey(**keywords, progress=True)
     show_result(result, units, verbose)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from sumo_bridge.common.errors import InputError
 from sumo_bridge.common.files import read_toml
+from sumo_bridge.common.flags import split_assignment
 from sumo_bridge.common.records import DesignRecord
 from sumo_bridge.common.settings import Source
 from sumo_bridge.lane_choice.models import parse_value
@@ -67,7 +68,7 @@ def _description(scenario: Scenario) -> str:
     if separation := separation_in_words(settings):
         words.append(separation)
     metering = settings.metering
-    if metering.rule != "none":
+    if metering.is_on:
         bypass = " with a bypass" if metering.bypass else ""
         words.append(f"{metering.rule} ramp metering{bypass}")
     return ", ".join(words)
@@ -85,7 +86,7 @@ def describe_designs(designs: Sequence[Design]) -> list[DesignRecord]:
 @contextmanager
 def open_designs(first: Scenario, others: Designs, first_name: str | None = None) -> Iterator[list[Design]]:
     named = list(others.items()) if isinstance(others, Mapping) else list(map(_split_name, others))
-    labels = [first_name or first.name, *(str(name or _label(given)) for name, given in named)]
+    labels = [first_name or first.name, *(str(name or name_of(given)) for name, given in named)]
     for k, label in enumerate(labels):
         if label in labels[:k]:
             raise InputError(f"`designs`: '{label}' is there twice. The scenario itself is the first design.")
@@ -96,7 +97,7 @@ def open_designs(first: Scenario, others: Designs, first_name: str | None = None
                 name, changes, demand = _parse(given, first.name)
                 scenario = stack.enter_context(first.reopened(name, changes))
                 identity = _identity(scenario, first)
-                designs.append(Design(label, scenario, demand, identity, _label(given), own_name is not None))
+                designs.append(Design(label, scenario, demand, identity, name_of(given), own_name is not None))
             except InputError as error:
                 raise InputError(f"Design '{label}': {error}") from None
         yield designs
@@ -122,7 +123,8 @@ def _split_name(given: Any) -> tuple[str | None, Any]:
     return (match[1].strip(), match[2]) if match else (None, given)
 
 
-def _label(given: Any) -> str:
+def name_of(given: Any) -> str:
+    """A design as `--design` takes it."""
     if isinstance(given, Mapping):
         return ",".join(f"{key}={value}" for key, value in given.items())
     return os.fspath(given) if isinstance(given, os.PathLike) else str(given)
@@ -149,10 +151,8 @@ def _is_corridor_file(tables: dict[str, Any]) -> bool:
 
 
 def _assignment(text: str) -> tuple[str, Any]:
-    key, _, value = text.partition("=")
-    if not value.strip():
-        raise InputError("write KEY=VALUE, as in rule=open. Join several with commas.")
-    return key.strip(), parse_value(value.strip())
+    key, value = split_assignment(text, "write KEY=VALUE, as in rule=open. Join several with commas.")
+    return key, parse_value(value)
 
 
 def _identity(scenario: Scenario, first: Scenario) -> str:

@@ -16,19 +16,19 @@ from sumo_bridge.simulation.scenario.change.carpools import with_eligible_share
 from sumo_bridge.simulation.scenario.scenario import Scenario
 from sumo_bridge.studies.compare.designs import Design
 from sumo_bridge.studies.compare.plan import InputKey, Job, road_settings
-from sumo_bridge.studies.compare.worker import Pool, Task, cluster_pool, cores, local_pool
+from sumo_bridge.studies.compare.worker import Outcomes, Pool, Task, cluster_pool, local_pool
 
 
 @dataclass(frozen=True)
 class Execution:
     """How a study is executed. None of these options changes the results."""
 
-    jobs: int | None = None
-    scheduler: str | None = None
-    backend: Backend = Backend.LIBSUMO
-    force: bool = False
-    command: str | None = None
-    progress: bool = False
+    jobs: int  # How many runs at a time.
+    scheduler: str | None
+    backend: Backend
+    force: bool
+    command: str | None
+    progress: bool
     all_tables: bool = True  # Otherwise only the runs of the first seed keep their tables.
 
     def pool(self) -> AbstractContextManager[Pool]:
@@ -60,14 +60,15 @@ class JobInputs:
         digests = {bundle.digest for bundle in self.bundles.values()}
         self._of_ctm = {demand: inputs for demand, inputs in self._of_ctm.items() if demand[0] in digests}
 
-    def tasks(self, jobs: Sequence[Job], with_tables: Container[int]) -> list[Task]:
+    def run(self, jobs: Sequence[Job], pool: Pool, with_tables: Container[int] = ()) -> Outcomes:
         """The jobs' files must have been packed. Only the runs of the seeds `with_tables` keep their tables."""
         if self._simulator is Simulator.MACRO:
             self._load_missing(jobs)
-        return [
+        tasks = [
             Task(job, self._name(job), self._how.backend, self._of_ctm.get(self._demand(job)), job.seed in with_tables)
             for job in jobs
         ]
+        return pool(tasks, {job.files: self.bundles[job.files] for job in jobs})
 
     def _name(self, job: Job) -> str:
         return self._designs[job.files.design].scenario.name
@@ -86,7 +87,7 @@ class JobInputs:
             if demand not in self._of_ctm:
                 for_any_seed = self._demand(replace(job, seed=0))
                 by_demand[for_any_seed].setdefault(demand, job)
-        workers = self._how.jobs or cores()
+        workers = self._how.jobs
         parts = math.ceil(workers / max(1, len(by_demand)))
         groups = [list(seeds.values())[k::parts] for seeds in by_demand.values() for k in range(parts)]
         with ThreadPoolExecutor(workers) as threads:

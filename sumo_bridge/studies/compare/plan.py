@@ -22,8 +22,9 @@ from typing import Any, NamedTuple
 import cloudpickle
 
 from sumo_bridge.common.errors import InputError
+from sumo_bridge.common.flags import split_assignment
 from sumo_bridge.common.modes import MAX_SEED, SCALE_RANGE
-from sumo_bridge.common.settings import DemandSettings, MacroSettings, OwnRule, Settings, full_key, load_settings
+from sumo_bridge.common.settings import OwnRule, Settings, full_key, load_settings
 from sumo_bridge.lane_choice.labels import origin_of
 from sumo_bridge.lane_choice.models import ModelKind, parse_model, parse_value, with_option
 from sumo_bridge.results.run_notes import misfit_of
@@ -60,15 +61,8 @@ class Job:
     scale: float
     files: InputKey
     misfit: str | None = None  # On a surveyed road: why the job's model cannot be trusted there.
-
-    @property
-    def is_random(self) -> bool:
-        """Whether the CTM uses the random arrivals of this seed, and not the mean arrivals."""
-        return MacroSettings(**self.settings.get("macro", {})).is_random
-
-    @property
-    def carpool_shift(self) -> float:
-        return DemandSettings(**self.settings.get("demand", {})).carpool_shift
+    is_random: bool = True  # Whether the CTM uses the random arrivals of this seed, and not the mean arrivals.
+    carpool_shift: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -118,13 +112,18 @@ def _whole(number: Any) -> int:
     return int(number)
 
 
+def parse_values(text: str) -> list[Any]:
+    """Values that commas separate."""
+    return [parse_value(word.strip()) for word in text.split(",")]
+
+
 def parse_sweeps(texts: Sequence[str]) -> dict[str, list[Any]]:
     sweeps: dict[str, list[Any]] = {}
     for text in texts:
-        key, _, values = text.partition("=")
-        if not values:
-            raise InputError(f"Cannot use the sweep '{text}'. Write KEY=V1,V2, as in eligible_share=0.1,0.3.")
-        sweeps.setdefault(key.strip(), []).extend(parse_value(value.strip()) for value in values.split(","))
+        key, values = split_assignment(
+            text, f"Cannot use the sweep '{text}'. Write KEY=V1,V2, as in eligible_share=0.1,0.3."
+        )
+        sweeps.setdefault(key, []).extend(parse_values(values))
     return sweeps
 
 
@@ -220,7 +219,8 @@ def _job(named: _NamedModel, point: _Point, number: int, design: Design) -> Job:
     chosen, fitted_share = fitted_choice(scenario, chosen, in_force)
     controls_for(scenario.layout, in_force)  # It refuses controls that cannot work on this road.
     scenario.check_settings(in_force)
-    if in_force.demand.carpool_shift:
+    carpool_shift = in_force.demand.carpool_shift
+    if carpool_shift:
         check_shiftable(scenario, scale)
     kinds = (PRICING, METERING) if "toll" in rules_in(in_force) else (METERING,)
     rules = {kind: own_rule(kind, kind.name_in(in_force)) for kind in kinds}
@@ -234,17 +234,20 @@ def _job(named: _NamedModel, point: _Point, number: int, design: Design) -> Job:
         scale=scale,
         files=InputKey(number, road_settings(in_force), fitted_share if point.share is None else point.share),
         misfit=misfit_of(in_force, chosen.name),
+        is_random=in_force.macro.is_random,
+        carpool_shift=carpool_shift,
     )
 
 
 def road_settings(settings: Settings) -> str:
     """Those for which a scenario's files are rewritten, as JSON."""
-    named = {"managed_lanes", "eligible_classes", "eligible_types"} if settings.corridor.managed_lanes else set()
-    metering = {"bypass", "ramps", "setback_m"} if needs_bypass_lanes(settings) else set()
-    kept = settings.model_dump(
-        include={"corridor": {"access", "access_points_m", "managed_lanes", *named}, "metering": metering}
-    )
-    return json.dumps(kept | {"metering": kept["metering"] or {"bypass": False}})
+    corridor = {"access", "access_points_m", "managed_lanes"}
+    if settings.corridor.managed_lanes:
+        corridor |= {"eligible_classes", "eligible_types"}
+    metering = {"bypass": False}
+    if needs_bypass_lanes(settings):
+        metering = settings.metering.model_dump(include={"bypass", "ramps", "setback_m"})
+    return json.dumps({"corridor": settings.corridor.model_dump(include=corridor), "metering": metering})
 
 
 def _with_options(model: Any, point: _Point) -> Any:
@@ -319,9 +322,11 @@ def _pickled(value: Any, user_code: Any, what: str) -> bytes:
 
 def is_installed(module: ModuleType | None) -> bool:
     """Whether the module is in site-packages or the standard library. The user's script and its modules are not."""
+    if module is None:
+        return False
     file = getattr(module, "__file__", None)
-    if module is None or file is None:
-        return module is not None and module.__name__ != "__main__"
+    if file is None:  # It is built in, or else typed into a notebook or a prompt.
+        return module.__name__ != "__main__"
     return "-packages" in file or file.startswith(sysconfig.get_path("stdlib"))
 
 

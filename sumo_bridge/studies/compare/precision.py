@@ -86,13 +86,14 @@ def _stored_seeds(out: Path) -> list[int]:
 
 def _excess(study: Study, precision: Precision) -> float:
     """Over the differences between designs, or else between models. With nothing to compare, over the means."""
-    if study.meta["designs"]:
+    record = study.meta
+    if record["designs"]:
         varied = "design"
         table = study.designs
     else:
         varied = "model"
         table = study.comparison
-    rows = table if table.empty else table[table["figure"] == study.meta["rank_by"]]
+    rows = table if table.empty else table[table["figure"] == record["rank_by"]]
     if rows.empty:
         return 0.0
     is_mean = rows["baseline"].isna()
@@ -100,7 +101,7 @@ def _excess(study: Study, precision: Precision) -> float:
     differences = rows[~is_mean]
     if differences.empty:
         differences = means.assign(baseline=means[varied])
-    held = [key for key in ("model", *study.meta["sweep"]) if key != varied]
+    held = [key for key in ("model", *record["sweep"]) if key != varied]
     levels = means[[*held, varied, "mean"]].rename(columns={varied: "baseline", "mean": "level"})
     rows = differences.merge(levels, on=[*held, "baseline"])
     allowed = precision.size * (rows["level"].abs() if precision.is_relative else 1)

@@ -33,7 +33,7 @@ from sumo_bridge.studies.compare.plan import Case, distinct_jobs
 from sumo_bridge.studies.compare.roads import Roads
 from sumo_bridge.studies.compare.store import amended
 from sumo_bridge.studies.compare.study import is_given_by_ctm
-from sumo_bridge.studies.compare.worker import Pool, cores
+from sumo_bridge.studies.compare.worker import Pool
 
 # Steps: shares of the way from an assumed value to an end of its range.
 AS_ASSUMED = 0.0
@@ -181,9 +181,7 @@ class _Analysis:
         """Returns their costs [design, seed]."""
         jobs = [job for job in distinct_jobs(cases) if job.name not in self._costs]
         self._inputs.pack(jobs)
-        tasks = self._inputs.tasks(jobs, with_tables=())
-        bundles = {job.files: self._inputs.bundles[job.files] for job in jobs}
-        for outcome in self._pool(tasks, bundles):
+        for outcome in self._inputs.run(jobs, self._pool):
             if outcome.error:
                 raise BridgeError(f"A run for `sensitivity` failed in the cell transmission model: {outcome.error}")
             self._costs[outcome.name] = self._goal.cost(outcome.record["summary"])
@@ -194,7 +192,7 @@ class _Analysis:
 def add_sensitivity(study: Study, roads: Roads, models: Sequence[Any], how: Execution) -> Study:
     """Write sensitivity.csv into the folder of a finished study. `roads` has the `seeds_to_run`."""
     announce("Looking for the switching values in the cell transmission model.", how.progress)
-    threads = ThreadPoolExecutor(1 + (how.jobs or cores()))  # While one direction waits for SUMO's demand, others run.
+    threads = ThreadPoolExecutor(1 + how.jobs)  # While one direction waits for SUMO's demand, others run.
     with ExitStack() as stack:
         analysis = _Analysis(study, roads, models, stack.enter_context(how.pool()), how)
         stack.callback(threads.shutdown, wait=False, cancel_futures=True)
@@ -206,7 +204,7 @@ def add_sensitivity(study: Study, roads: Roads, models: Sequence[Any], how: Exec
         for assumption, reason in analysis.left_out.items()
     ]
     others = [note for note in stored_notes(study.meta) if note.topic is not Topic.SENSITIVITY]
-    entries: dict[str, Any] = {**as_record([*others, *notes])}
+    entries: dict[str, Any] = {**as_record(others + notes)}
     if directions:
         entries["sensitivity"] = {"seeds": roads.seeds}
         write_table(Path(study, folders.SENSITIVITY), pd.DataFrame(_rows(directions, study)))

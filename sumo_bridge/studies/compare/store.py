@@ -11,7 +11,7 @@ import pickle
 import shutil
 import zlib
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -27,7 +27,7 @@ from sumo_bridge.common.settings import load_settings
 from sumo_bridge.lane_choice.models import ModelKind, kind_of
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.measures import MEASURES, PERSON_HOURS
-from sumo_bridge.results.reader import Run, Study, load_run
+from sumo_bridge.results.reader import Run, Study, load, load_run
 from sumo_bridge.results.statistics import CONFIDENCE, comparison_table, design_table, is_repeated
 from sumo_bridge.results.tables import write_table
 from sumo_bridge.results.writer import ORIGINS_JOINED_BY, logit_origin
@@ -62,14 +62,10 @@ class FinishedRun(NamedTuple):
 
     @classmethod
     def of(cls, case: Case, run: Run) -> "FinishedRun":
-        release = run.meta["versions"]["sumo_bridge"]
+        record = run.meta
+        release = record["versions"]["sumo_bridge"]
         return cls(
-            case,
-            run.summary,
-            stored_notes(run.meta),
-            release,
-            run.meta.get("policies", []),
-            run.meta.get("by_class", {}),
+            case, run.summary, stored_notes(record), release, record.get("policies", []), record.get("by_class", {})
         )
 
     @property
@@ -87,19 +83,24 @@ def _study_record(
         **common,
         "simulator": simulator,
         "designs": describe_designs(designs) if designs[1:] else [],
-        "models": list(dict.fromkeys(case.model for case in cases)),
-        "seeds": list(dict.fromkeys(case.seed for case in cases)),
-        "days": list(dict.fromkeys(case.day for case in cases if case.day)),
-        "sweep": {key: list(dict.fromkeys(case.values[key] for case in cases)) for key in cases[0].values},
+        "models": _distinct(case.model for case in cases),
+        "seeds": _distinct(case.seed for case in cases),
+        "days": _distinct(case.day for case in cases if case.day),
+        "sweep": {key: _distinct(case.values[key] for case in cases) for key in cases[0].values},
         "misfits": {case.model: case.job.misfit for case in cases if case.job.misfit},
         "logit_origin": _logit_origins(cases),
         "why_not_shiftable": why_not_shiftable(scenario, max(case.job.scale for case in cases)),
         "failed": {},
         "fingerprint": _fingerprint(digest, common["settings"], simulator, common["versions"]),
-        "runs": list(dict.fromkeys(case.job.name for case in cases)),
+        "runs": _distinct(case.job.name for case in cases),
         "input_hashes": scenario.input_hashes,
         "counts": scenario.counts,
     }
+
+
+def _distinct(values: Iterable[Any]) -> list[Any]:
+    """Each value once, in the order in which they first come."""
+    return list(dict.fromkeys(values))
 
 
 def _fingerprint(digest: str, settings: SettingsRecord, simulator: str, versions: dict[str, str]) -> str:
@@ -156,8 +157,9 @@ class Store:
         runs = pd.DataFrame(map(self._row, cases, by_case))
         write_table(folder / "runs.csv", runs)
         classes = pd.DataFrame(self._class_rows(finished))
-        record["has_classes"] = not classes.empty
-        if not classes.empty:
+        has_classes = not classes.empty
+        record["has_classes"] = has_classes
+        if has_classes:
             write_table(folder / "classes.csv", classes)
         swept = list(record["sweep"])
         level = record["nominal_confidence"]
@@ -167,9 +169,6 @@ class Store:
             write_table(folder / "designs.csv", design_table(runs, swept, level))
         record["status"] = Status.COMPLETE if all(by_case) else Status.INCOMPLETE
         folders.write_record(folder / folders.STUDY, record)
-
-    def result(self) -> Study:
-        return _read_study(self._folder)
 
     def _complete_run(self, name: str) -> Run | None:
         try:
@@ -253,11 +252,7 @@ def start_or_resume(
 def amended(study: Study, entries: Mapping[str, Any]) -> Study:
     """Store more entries in the record of a study whose runs are done."""
     folders.write_record(study.path / folders.STUDY, {**study.meta, **entries})
-    return _read_study(study.path)
-
-
-def _read_study(folder: Path) -> Study:
-    return Study(folder, folders.read_record(folder / folders.STUDY))
+    return load(study.path)
 
 
 def _other_study(record: StudyRecord, digest: str, stored: StudyRecord) -> str | None:
@@ -321,8 +316,9 @@ def _incident_notes(runs: list[FinishedRun]) -> Iterator[Note]:
     native = {run.conditions: run.summary for run in runs if run.case.model == NATIVE}
     by_model = defaultdict(list)
     for run in runs:
-        if run.case.model != NATIVE and run.conditions in native:
-            by_model[run.case.model].append((run.summary, native[run.conditions]))
+        model = run.case.model
+        if model != NATIVE and run.conditions in native:
+            by_model[model].append((run.summary, native[run.conditions]))
     for model, summaries in by_model.items():
         for key, what in INCIDENTS.items():
             pairs = [(summary[key] or 0, of_native[key] or 0) for summary, of_native in summaries]
@@ -339,8 +335,9 @@ def _incident_notes(runs: list[FinishedRun]) -> Iterator[Note]:
 def _same_for_every_seed(runs: list[FinishedRun]) -> Iterator[Note]:
     by_case: dict[tuple[object, ...], list[float]] = defaultdict(list)
     for run in runs:
-        if hours := run.summary.get("person_hours"):
-            by_case[run.case.design, run.case.model, *run.case.values.values()].append(hours)
+        case = run.case
+        if hours := run.summary.get(PERSON_HOURS):
+            by_case[case.design, case.model, *case.values.values()].append(hours)
     repeated = [hours for hours in by_case.values() if len(hours) > 1]
     if repeated and all(map(is_repeated, repeated)):
         yield Note(

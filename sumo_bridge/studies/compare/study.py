@@ -12,7 +12,7 @@ from sumo_bridge.common.progress import study_progress
 from sumo_bridge.common.settings import Settings, Source, load_settings
 from sumo_bridge.results.folder import STUDY
 from sumo_bridge.results.measures import EMISSIONS, MEASURES
-from sumo_bridge.results.reader import Study
+from sumo_bridge.results.reader import Study, load
 from sumo_bridge.results.safety import check_safe
 from sumo_bridge.results.totals import SteeringTotals, VehicleTotals
 from sumo_bridge.results.validated import surveyed_road_notes
@@ -24,7 +24,7 @@ from sumo_bridge.studies.compare.plan import Case, Seeds, distinct_jobs, parse_s
 from sumo_bridge.studies.compare.roads import open_roads
 from sumo_bridge.studies.compare.store import Ranking, Store, open_store
 from sumo_bridge.studies.compare.titles import rules_in
-from sumo_bridge.studies.compare.worker import Bundles, Task
+from sumo_bridge.studies.compare.worker import Outcomes
 
 SAME_DESIGN = "The design {} is no different from {}: it sets what is set already, or the lane is open in both."
 DIFFERENT_PERSONS = (
@@ -74,8 +74,11 @@ def run_study(
             store.notes += notes
             with_tables = {case.seed for case in cases} if how.all_tables else {cases[0].seed}
             missing = [job for job in jobs if not store.has(job.name, job.seed in with_tables)]
-            _run_all(inputs.tasks(missing, with_tables), len(jobs), inputs.bundles, store, how)
-    return store.result()
+            if missing:
+                with how.pool() as pool:
+                    outcomes = inputs.run(missing, pool, with_tables)
+                    _store_all(outcomes, store, len(jobs) - len(missing), len(jobs), how)
+    return load(out)
 
 
 def is_given_by_ctm(measure: str) -> bool:
@@ -91,22 +94,17 @@ def check_measure(key: str, simulator: Simulator, settings: Iterable[Source | Se
         raise InputError(f"`{keyword}`: {key} needs the setting emissions=true.")
 
 
-def _run_all(tasks: list[Task], total: int, bundles: Bundles, store: Store, how: Execution) -> None:
-    if not tasks:
-        return
-    with study_progress(total - len(tasks), total, how.progress) as count_one, how.pool() as run:
-        for outcome in run(tasks, bundles):
+def _store_all(outcomes: Outcomes, store: Store, done_before: int, total: int, how: Execution) -> None:
+    with study_progress(done_before, total, how.progress) as count_one:
+        for outcome in outcomes:
             store.add(outcome)
             count_one()
 
 
 def _input_notes(designs: list[Design], inputs: JobInputs, cases: list[Case]) -> list[Note]:
     texts = [*(text for design in designs for text in design.scenario.notes), *inputs.notes]
-    texts += [
-        SAME_DESIGN.format(design.label, designs[0].label)
-        for design in designs[1:]
-        if _is_same_design(design, designs[0])
-    ]
+    first, *others = designs
+    texts += [SAME_DESIGN.format(design.label, first.label) for design in others if _is_same_design(design, first)]
     designed_shares = {design.demand.get(SHARE) for design in designs}
     swept_shares = {case.values.get(SHARE) for case in cases}
     if len(designed_shares) > 1 or len(swept_shares) > 1:

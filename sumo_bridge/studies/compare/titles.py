@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from sumo_bridge.common.files import SURVEYED
 from sumo_bridge.common.settings import Settings, setting_keys
+from sumo_bridge.results.phrases import counted
 from sumo_bridge.road.corridor.model import Access, Layout
 from sumo_bridge.road.policy.rules import Policies
 from sumo_bridge.simulation.scenario.scenario import Scenario
@@ -74,7 +75,7 @@ def _features(scenario: Scenario) -> Iterator[tuple[str, str]]:
     yield "access", _access(scenario.layout, settings.corridor.access_points_m)
     yield "separation", separation_in_words(settings) or "no friction"
     rate = f"ramp meters at {metering.rate_veh_h:g} veh/h" if metering.rate_veh_h else f"{metering.rule} ramp meters"
-    bypass = " with an HOV bypass" if metering.bypass and metering.rule != "none" else ""
+    bypass = " with an HOV bypass" if metering.bypass and metering.is_on else ""
     yield "metering", METERS.get(metering.rule, rate) + bypass
 
 
@@ -86,7 +87,7 @@ def _access(layout: Layout, points: list[float] | None) -> str:
         between = "".join(f" and at {point:,.0f} m" for point in points)
         return "access at the ends" + (between or " only")
     count = kinds.count(Access.GATE)
-    words = "1 access point" if count == 1 else f"{count} access points"
+    words = counted(count, "access point")
     if Access.CONTINUOUS in kinds:
         words += " and continuous access"
     return words

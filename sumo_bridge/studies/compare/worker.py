@@ -205,8 +205,8 @@ def cores() -> int:
 
 
 @contextmanager
-def local_pool(jobs: int | None) -> Iterator[Pool]:
-    workers = [Worker() for _ in range(jobs or cores())]
+def local_pool(jobs: int) -> Iterator[Pool]:
+    workers = [Worker() for _ in range(jobs)]
     idle: LifoQueue[Worker] = LifoQueue()  # The last one used comes first, so few tasks start few processes.
     for worker in workers:
         idle.put(worker)
@@ -222,7 +222,7 @@ def local_pool(jobs: int | None) -> Iterator[Pool]:
         for future in as_completed({threads.submit(run_one, task, bundles[task.job.files]) for task in tasks}):
             yield future.result()
 
-    threads = ThreadPoolExecutor(len(workers))
+    threads = ThreadPoolExecutor(jobs)
     try:
         yield run
     finally:
@@ -255,19 +255,22 @@ def cluster_pool(address: str) -> Iterator[Pool]:
 
 def _run_while_connected(client: Any, address: str, tasks: list[Task], bundles: Bundles) -> Outcomes:
     """Once the scheduler is lost, Dask fails in several ways. No run is to blame for that."""
-    lost = BridgeError(
-        f"The connection to the Dask scheduler at {address} was lost. The finished runs are kept. Start the "
-        "scheduler, and repeat the command."
-    )
     try:
         for outcome in _run_on_cluster(client, tasks, bundles):
-            if outcome.error and client.status != "running":
-                raise lost
+            if outcome.error:
+                _check_connected(client, address)
             yield outcome
     except Exception:
-        if client.status != "running":
-            raise lost from None
+        _check_connected(client, address)
         raise
+
+
+def _check_connected(client: Any, address: str) -> None:
+    if client.status != "running":
+        raise BridgeError(
+            f"The connection to the Dask scheduler at {address} was lost. The finished runs are kept. Start the "
+            "scheduler, and repeat the command."
+        ) from None
 
 
 def _run_on_cluster(client: Any, tasks: list[Task], bundles: Bundles) -> Outcomes:

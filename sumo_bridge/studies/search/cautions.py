@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 from sumo_bridge.common.notes import Note, Topic
 from sumo_bridge.common.settings import Settings, full_key
-from sumo_bridge.studies.search.screening import Screening, Trial, name_of
+from sumo_bridge.studies.compare.designs import name_of
+from sumo_bridge.studies.search.screening import Screening, Trial
 from sumo_bridge.studies.search.space import ACCESS_COUNT, Space, Variable
 from sumo_bridge.studies.search.verdict import ALIKE, START, gives_the_same
 

@@ -23,7 +23,7 @@ from sumo_bridge.lane_choice.models import parse_model
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.goal import Goal, value_in
 from sumo_bridge.results.measures import MEASURES
-from sumo_bridge.results.reader import Optimization, Study
+from sumo_bridge.results.reader import Optimization, Study, load
 from sumo_bridge.results.safety import check_safe
 from sumo_bridge.results.tables import write_table
 from sumo_bridge.results.validated import surveyed_road_notes
@@ -31,7 +31,7 @@ from sumo_bridge.results.writer import logit_origin
 from sumo_bridge.simulation.scenario.bundle import pack
 from sumo_bridge.simulation.scenario.scenario import Scenario, open_scenario
 from sumo_bridge.studies.compare.days import study_days
-from sumo_bridge.studies.compare.designs import Design, open_designs
+from sumo_bridge.studies.compare.designs import Design, name_of, open_designs
 from sumo_bridge.studies.compare.execution import Execution
 from sumo_bridge.studies.compare.plan import plan_cases
 from sumo_bridge.studies.compare.roads import open_roads
@@ -40,7 +40,7 @@ from sumo_bridge.studies.compare.study import check_measure, run_study
 from sumo_bridge.studies.compare.titles import titles_of
 from sumo_bridge.studies.search.cautions import search_notes
 from sumo_bridge.studies.search.sampling import BATCH, screen_designs
-from sumo_bridge.studies.search.screening import Screening, Trial, name_of
+from sumo_bridge.studies.search.screening import Screening, Trial
 from sumo_bridge.studies.search.space import Changes, Space
 from sumo_bridge.studies.search.verdict import START, measures_of, pick_finalists, screening_verdict, sumo_verdict
 
@@ -99,7 +99,7 @@ def optimize_into(scenario: Scenario, plan: SearchPlan, out: Path, how: Executio
             notes += stored_notes(study.meta)
         notes += (note for note in surveyed_road_notes(scenario.source, Simulator.MACRO) if note not in notes)
         _finish(record, trials[record["verdict"]["trial"]], plan.settings, notes, out)
-    return Optimization(out, folders.read_record(out / folders.OPTIMIZATION))
+    return load(out)
 
 
 def _check(scenario: Scenario, plan: SearchPlan, how: Execution) -> None:
@@ -123,6 +123,7 @@ def _new_record(scenario: Scenario, plan: SearchPlan, space: Space, how: Executi
     (case,) = plan_cases([plan.model], [0], {}, [Design(scenario.name, scenario, {})])  # Its name covers a user's code.
     vary = {variable.key: variable.describe() for variable in space.variables}
     versions = common["versions"]
+    model = parse_model(plan.model, scenario.settings.logit_coefficients)
     identity = [pack(scenario).digest, scenario.settings.given(), case.job.name, plan.screen_seeds, plan.simulator]
     identity += [vary, plan.goal, versions["sumo_bridge"], versions["sumo"]]
     return {
@@ -131,8 +132,8 @@ def _new_record(scenario: Scenario, plan: SearchPlan, space: Space, how: Executi
         "vary": vary,
         "columns": space.columns,
         "trade_off": plan.trade_off,
-        "model": parse_model(plan.model).name,
-        "logit_origin": logit_origin(scenario.settings, parse_model(plan.model, scenario.settings.logit_coefficients)),
+        "model": model.name,
+        "logit_origin": logit_origin(scenario.settings, model),
         "simulator": plan.simulator,
         "screen_seeds": plan.screen_seeds,
         "counts": scenario.counts,

@@ -14,7 +14,8 @@ from optuna.distributions import BaseDistribution, CategoricalDistribution, IntD
 from optuna.trial import TrialState
 
 from sumo_bridge.results.goal import Goal
-from sumo_bridge.studies.search.screening import Trial, name_of
+from sumo_bridge.studies.compare.designs import name_of
+from sumo_bridge.studies.search.screening import Trial
 from sumo_bridge.studies.search.space import Changes, Indices, Space
 
 BATCH = 10  # Designs that are proposed together, and run in parallel.
@@ -88,7 +89,7 @@ class _Sampler:
                     yield _moved(indices, k, index)
 
     def tell(self, proposal: optuna.Trial, trial: Trial) -> None:
-        cost = self._goal.cost(trial.summary) if not trial.error else math.inf
+        cost = math.inf if trial.error else self._goal.cost(trial.summary)
         shortfall = self._goal.shortfall(trial.summary) if math.isfinite(cost) else math.inf
         proposal.set_constraint("requirements", shortfall)
         self._ranks.append(((shortfall, cost), self._indices_of(proposal)))

@@ -9,12 +9,14 @@ from typing import Any, NamedTuple
 
 from sumo_bridge.common.errors import InputError
 from sumo_bridge.common.modes import Simulator
+from sumo_bridge.common.notes import as_record, stored_notes
 from sumo_bridge.common.records import NotesRecord, Summary
-from sumo_bridge.results.measures import MEASURES, values_by_key
+from sumo_bridge.results.measures import values_by_key
+from sumo_bridge.studies.compare.designs import name_of
 from sumo_bridge.studies.compare.execution import Execution, JobInputs
 from sumo_bridge.studies.compare.plan import Job
 from sumo_bridge.studies.compare.roads import Roads
-from sumo_bridge.studies.compare.worker import Pool, RunOutcome, cores
+from sumo_bridge.studies.compare.worker import Pool, RunOutcome
 from sumo_bridge.studies.search.space import Changes
 
 
@@ -27,11 +29,6 @@ class Trial(NamedTuple):
     error: str | None = None
 
 
-def name_of(changes: Changes) -> str:
-    """As `--design` takes it."""
-    return ",".join(f"{key}={value}" for key, value in changes.items())
-
-
 class Screening:
     def __init__(self, roads: Roads, model: Any, pool: Pool, how: Execution, log: Path) -> None:
         """`roads` has only the starting design."""
@@ -41,7 +38,7 @@ class Screening:
         self._log = log
         self._inputs = JobInputs(roads.opened, Simulator.MACRO, how)
         self._known = {name_of(trial.changes): trial for trial in _read_log(log)}
-        self._jobs_at_once = how.jobs or cores()
+        self._jobs_at_once = how.jobs
         self.stored_count = len(self._known)
 
     def run(self, designs: Sequence[Changes]) -> list[Trial]:
@@ -49,14 +46,12 @@ class Screening:
         with ThreadPoolExecutor(self._jobs_at_once) as threads:  # A new road waits for netconvert.
             jobs = dict(zip(map(name_of, new), threads.map(self._jobs, new), strict=True))
         distinct = list({job.name: job for of_design in jobs.values() for job in of_design}.values())
-        outcomes: dict[str, RunOutcome] = {}
         if distinct:
             self._inputs.keep_only(distinct)
-            tasks = self._inputs.tasks(distinct, with_tables=())
-            outcomes = {outcome.name: outcome for outcome in self._pool(tasks, self._inputs.bundles)}
+        outcomes = {outcome.name: outcome for outcome in self._inputs.run(distinct, self._pool)}
         for changes in designs:
-            if own_jobs := jobs.get(name_of(changes)):
-                self._keep(_trial(changes, [outcomes[job.name] for job in own_jobs]))
+            if of_design := jobs.get(name_of(changes)):
+                self._keep(_trial(changes, [outcomes[job.name] for job in of_design]))
         return [self._known[name_of(changes)] for changes in designs]
 
     def _jobs(self, changes: Changes) -> list[Job]:
@@ -95,5 +90,5 @@ def _trial(changes: Changes, outcomes: list[RunOutcome]) -> Trial:
             return Trial(changes, {}, {}, outcome.error)
     records = [outcome.record for outcome in outcomes]
     values = values_by_key([record["summary"] for record in records])
-    means: Summary = {key: sum(values[key]) / len(values[key]) for key in MEASURES if values[key]}
-    return Trial(changes, means, {"notes": records[0]["notes"], "note_kinds": records[0]["note_kinds"]})
+    means: Summary = {key: sum(of_key) / len(of_key) for key, of_key in values.items() if of_key}
+    return Trial(changes, means, as_record(stored_notes(records[0])))

@@ -9,13 +9,13 @@ from numbers import Real
 from typing import Any, NamedTuple
 
 from sumo_bridge.common.errors import InputError, some
+from sumo_bridge.common.flags import split_assignment
 from sumo_bridge.common.records import ColumnKind
 from sumo_bridge.common.settings import full_key, load_settings
-from sumo_bridge.lane_choice.models import parse_value
 from sumo_bridge.simulation.scenario.access import possible_access_points
 from sumo_bridge.simulation.scenario.scenario import Scenario
 from sumo_bridge.studies.compare.designs import SCALE, SHARE
-from sumo_bridge.studies.compare.plan import distinct_values
+from sumo_bridge.studies.compare.plan import distinct_values, parse_values
 from sumo_bridge.studies.compare.titles import rules_in
 
 ACCESS_COUNT = "access_points"
@@ -143,7 +143,7 @@ class Space:
         )
         if len(first) != len(second):
             return 1.0
-        span = self._points[-1] - self._points[0] if len(self._points) > 1 else 1
+        span = self._points[-1] - self._points[0] or 1
         return max((abs(a - b) for a, b in zip(first, second, strict=True)), default=0) / span
 
 
@@ -160,9 +160,9 @@ def _by_key(vary: Any) -> Mapping[str, Any]:
     is_single = isinstance(vary, str) or not isinstance(vary, Sequence)
     texts = [vary] if is_single else vary
     for text in texts:
-        key, _, values = map(str.strip, str(text).partition("="))
-        if not values or key in by_key:
-            raise InputError(f"`vary`: cannot use '{text}'. {'The setting is there twice.' if values else USAGE}")
+        key, values = split_assignment(str(text), f"`vary`: cannot use '{text}'. {USAGE}")
+        if key in by_key:
+            raise InputError(f"`vary`: cannot use '{text}'. The setting is there twice.")
         by_key[key] = values
     return by_key
 
@@ -176,7 +176,7 @@ def _variable(key: str, given: Any) -> Variable:
     if isinstance(given, str) and (match := RANGE.fullmatch(given)):
         variable = Variable(key, _steps(key, *match.groups()), True)
     else:
-        listed = [parse_value(word.strip()) for word in given.split(",")] if isinstance(given, str) else given
+        listed = parse_values(given) if isinstance(given, str) else given
         variable = Variable(key, distinct_values(key, listed), False)
         if variable.is_ordered:
             variable.values.sort()

@@ -46,7 +46,7 @@ def gives_the_same(first: Trial, second: Trial, tolerance: float) -> bool:
 def screening_verdict(trials: list[Trial], finalists: list[int], goal: Goal) -> SearchVerdict:
     """Without SUMO there is no interval, since the best design was chosen on these very seeds."""
     means = {number: trials[number].summary for number in (START, *finalists)}
-    best = min(means, key=lambda number: goal.rank(means[number]))
+    best = _best_of(means, goal)
     change = value_in(means[best], goal.measure) - value_in(means[START], goal.measure)
     return _verdict(means, best, Estimate(1, change, math.nan, math.nan), goal, SearchOutcome.NOT_CHECKED)
 
@@ -62,7 +62,7 @@ def sumo_verdict(runs: Mapping[int, pd.DataFrame], trials: list[Trial], goal: Go
         for number, of_design in runs.items()
     }
     means = {number: by_seed.mean().to_dict() for number, by_seed in values.items()}
-    best = min(means, key=lambda number: goal.rank(means[number]))
+    best = _best_of(means, goal)
     replications = 1 if all(is_repeated(of_design["person_hours"]) for of_design in runs.values()) else None
 
     def difference(number: int, other: int, confidence: float = CONFIDENCE) -> Estimate:
@@ -75,11 +75,15 @@ def sumo_verdict(runs: Mapping[int, pd.DataFrame], trials: list[Trial], goal: Go
     in_order = []  # For each pair that SUMO tells apart, whether the CTM ranked it the same way.
     for first, second in combinations(runs, 2):
         gap = difference(first, second)
-        if gap.low > 0 or gap.high < 0:
+        if gap.verdict in (Verdict.LOWER, Verdict.HIGHER):
             in_order.append((predicted[first] - predicted[second]) * gap.mean > 0)
     verdict["pairs_told_apart"] = len(in_order)
     verdict["pairs_in_order"] = sum(in_order)
     return verdict
+
+
+def _best_of(means: Mapping[int, Values], goal: Goal) -> int:
+    return min(means, key=lambda number: goal.rank(means[number]))
 
 
 def _verdict(
