@@ -128,6 +128,14 @@ class RunRecord(ResultRecord, RunFacts):
     by_class: NotRequired[dict[str, Summary]]  # Some of the measures, for each vehicle class.
 
 
+class CarpoolLaneRecord(TypedDict):
+    """A managed lane that gives drivers a reason to carpool."""
+
+    name: str  # Of the kind of lane, such as "HOV 3+".
+    is_tolled: bool
+    hours: list[str]  # Empty for all day.
+
+
 class DesignRecord(TypedDict):
     name: str
     title: NotRequired[str]  # Its name in reports.
@@ -135,6 +143,7 @@ class DesignRecord(TypedDict):
     description: str
     argument: NotRequired[str]  # The design as `--design` takes it. Empty for the first.
     favours_carpools: NotRequired[bool]
+    carpool_lanes: NotRequired[dict[str, CarpoolLaneRecord]]  # By corridor.
     carpool_shift: NotRequired[float]
 
 

@@ -4,17 +4,20 @@ This is the switching value of `carpool_shift`, from a study that sweeps it. The
 taken at the lowest swept value.
 """
 
+import re
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 import pandas as pd
 
-from sumo_bridge.common.records import DesignRecord, StudyRecord
+from sumo_bridge.common.clock import DAY, seconds_in
+from sumo_bridge.common.records import CarpoolLaneRecord, DesignRecord, StudyRecord
 from sumo_bridge.results.measures import MEASURES, PERSON_HOURS
 from sumo_bridge.results.statistics import is_repeated
 from sumo_bridge.results.switching import catching_up
 
 SHIFT_KEYS = ("carpool_shift", "demand.carpool_shift")
+AFTER_POLICY = re.compile(", | with | on ")  # In a description: the access, the violators, or the corridor.
 COLUMNS = ("design", "baseline", "model", "figure", "seeds", "carpool_shift", "low", "high")
 
 
@@ -33,24 +36,39 @@ def favours_carpools(design: DesignRecord) -> bool:
 
 
 def attracts_more_carpools(design: DesignRecord, best: DesignRecord) -> bool:
-    """Whether carpools might form under this design that do not under the best one.
+    """Whether carpools might form under this design that do not under the best one, on any corridor."""
+    best_lanes = _carpool_lanes(best)
+    return any(
+        corridor not in best_lanes or _gives_more_reason(lane, best_lanes[corridor])
+        for corridor, lane in _carpool_lanes(design).items()
+    )
 
-    They would help two designs with the same rule alike. A HOT lane gives less reason to carpool than an HOV lane does,
-    and a lane with hours less than the same lane all day.
+
+def _gives_more_reason(lane: CarpoolLaneRecord, other: CarpoolLaneRecord) -> bool:
+    """New carpools would help two lanes of the same kind alike, unless one of them has longer hours.
+
+    An HOV lane gives a reason that a lane of another kind does not. A HOT lane gives less reason than an HOV lane.
     """
-    rule, hours = _rule_of(design)
-    best_rule, best_hours = _rule_of(best)
-    if rule == best_rule:
-        return favours_carpools(design) and bool(best_hours) and hours != best_hours
-    if rule.startswith("toll") and favours_carpools(best):
-        return False
-    return favours_carpools(design)
+    if lane["name"] == other["name"]:
+        return _daily_duration(lane["hours"]) > _daily_duration(other["hours"])
+    return not lane["is_tolled"]
 
 
-def _rule_of(design: DesignRecord) -> tuple[str, str]:
-    """With its hours, if it has any. A description begins with those; access and metering follow them."""
-    rule, _, hours = design["description"].partition(", ")[0].partition(" during ")
-    return rule, hours
+def _daily_duration(hours: list[str]) -> int:
+    """In seconds. A time that lies in two spans counts once."""
+    seconds = {second % DAY for span in hours for second in seconds_in(span)}
+    return len(seconds) or DAY
+
+
+def _carpool_lanes(design: DesignRecord) -> dict[str, CarpoolLaneRecord]:
+    """Earlier releases stored none. There, the description begins with the first corridor's rule and hours."""
+    if "carpool_lanes" in design:
+        return design["carpool_lanes"]
+    if not favours_carpools(design):
+        return {}
+    policy = AFTER_POLICY.split(design["description"])[0]
+    name, *hours = re.split(" during | and ", policy)
+    return {"c1": {"name": name, "is_tolled": name.startswith("toll"), "hours": hours}}
 
 
 def break_even_table(runs: pd.DataFrame, record: StudyRecord) -> pd.DataFrame:

@@ -9,7 +9,10 @@ from scipy.optimize import brentq
 import helpers as h
 import sumo_bridge
 from browser import check_page
+from sumo_bridge.results.break_even import attracts_more_carpools
 from sumo_bridge.results.switching import catching_up
+from sumo_bridge.simulation.scenario.scenario import open_scenario
+from sumo_bridge.studies.compare.designs import describe_designs, open_designs
 
 MIX = '<vTypeDistribution id="mix" vTypes="car pool" probabilities="0.8 0.2"/>'
 RANDOM = f'{MIX}<flow id="f" type="mix" from="e0" to="e4" end="400" period="exp(0.8)" departLane="random"/>'
@@ -140,3 +143,33 @@ def test_a_restricted_design_that_loses_gets_the_command_that_finds_its_break_ev
     assert "The designs do not differ in persons." in tied
     assert "Demand was held fixed" not in tied
     assert "has a value of co2_kg" in h.cli("report", "a study", "--rank-by", "co2_kg", cwd=tmp_path, status=1).stderr
+
+
+@pytest.mark.parametrize("is_stored_earlier", [False, True])
+@pytest.mark.parametrize(
+    ("design", "best", "attracts"),
+    [
+        ({}, {"rule": "open"}, True),
+        ({"rule": "open"}, {}, False),
+        ({}, {"rule": "toll"}, True),
+        ({"rule": "toll"}, {}, False),
+        ({"rule": "toll"}, {"rule": "open"}, True),
+        ({"min_occupancy": 3}, {}, True),
+        ({}, {"hours": "07:00-09:00"}, True),
+        ({"hours": "07:00-09:00"}, {}, False),
+        ({"hours": "06:00-10:00"}, {"hours": "07:00-09:00"}, True),
+        ({"hours": "07:00-09:00"}, {"hours": "06:00-10:00"}, False),
+        ({"hours": "7-9am"}, {"hours": "07:00-09:00"}, False),
+        ({"hours": "07:00-09:00,16:00-18:00"}, {"hours": "22:00-01:00"}, True),
+        ({"hours": "07:00-09:00,08:00-10:00"}, {"hours": "07:00-10:00"}, False),
+        ({"hours": "07:00-09:00", "violators": 0.1}, {"hours": "07:00-09:00"}, False),
+    ],
+    ids=str,
+)
+def test_new_carpools_need_another_rule_or_longer_hours(design, best, attracts, is_stored_earlier, small):
+    with open_scenario(small) as scenario, open_designs(scenario, {"design": design, "best": best}) as opened:
+        _, *records = describe_designs(opened)
+    if is_stored_earlier:
+        for record in records:
+            del record["carpool_lanes"]
+    assert attracts_more_carpools(*records) is attracts

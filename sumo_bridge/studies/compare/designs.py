@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from sumo_bridge.common.errors import InputError
 from sumo_bridge.common.files import read_toml
 from sumo_bridge.common.flags import split_assignment
-from sumo_bridge.common.records import DesignRecord
+from sumo_bridge.common.records import CarpoolLaneRecord, DesignRecord
 from sumo_bridge.common.settings import Source
 from sumo_bridge.lane_choice.models import parse_value
 from sumo_bridge.readers.sumo_files.network import CAR_CLASSES
@@ -41,19 +41,27 @@ class Design(NamedTuple):
 
     def describe(self, title: str) -> DesignRecord:
         scenario = self.scenario
-        settings = scenario.settings
+        carpool_lanes = _carpool_lanes(scenario)
         return {
             "name": self.label,
             "title": title,
             "scenario": scenario.name,
             "description": _description(scenario),
             "argument": self.argument,
-            "carpool_shift": settings.demand.carpool_shift,
-            "favours_carpools": any(
-                settings.policy.of(corridor.id).rule != "open" and corridor.eligible_classes & CAR_CLASSES
-                for corridor in scenario.layout.corridors
-            ),
+            "carpool_shift": scenario.settings.demand.carpool_shift,
+            "favours_carpools": bool(carpool_lanes),
+            "carpool_lanes": carpool_lanes,
         }
+
+
+def _carpool_lanes(scenario: Scenario) -> dict[str, CarpoolLaneRecord]:
+    """The lanes that let in some cars and are not open to all, by corridor."""
+    layout = scenario.layout
+    return {
+        corridor.id: {"name": policy.name(corridor), "is_tolled": policy.is_tolled, "hours": policy.given.hours}
+        for corridor, policy in zip(layout.corridors, Policies(scenario.settings, layout), strict=True)
+        if policy.given.rule != "open" and corridor.eligible_classes & CAR_CLASSES
+    }
 
 
 def _description(scenario: Scenario) -> str:
