@@ -24,7 +24,7 @@ from sumo_bridge.common.modes import (
     Simulator,
     Units,
 )
-from sumo_bridge.results.phrases import plural
+from sumo_bridge.results.phrases import joined, plural
 
 if TYPE_CHECKING:
     from sumo_bridge.report.findings.opening import Opening
@@ -273,7 +273,7 @@ def _show_details(opening: "Opening") -> None:
         if finding.sentence != opening.answer:
             say(finding.sentence)
         if finding.detail:
-            say(finding.detail)
+            say(joined([finding.detail, finding.command]))
         say()
         for table in finding.tables:
             if table not in finding.key_tables:

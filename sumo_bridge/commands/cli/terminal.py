@@ -16,7 +16,6 @@ from sumo_bridge.common.notes import Note, Weight
 from sumo_bridge.results.phrases import plural
 
 LINE_WIDTH = 110
-COMMAND_TO_PASTE = re.compile(r"(?<=run:\s)`(.*)`$", re.DOTALL)  # A shell would run its backticks.
 FEW_NOTES = 5  # Beyond these, only major notes are printed.
 
 
@@ -25,7 +24,7 @@ def plain(text: str) -> str:
 
 
 def say(text: str = "") -> None:
-    print(COMMAND_TO_PASTE.sub(r"\1", plain(text)))
+    print(plain(text))
 
 
 def as_argument(path: Path) -> str:

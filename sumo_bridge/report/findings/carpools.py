@@ -49,12 +49,12 @@ def fixed_demand_findings(designs: Comparison) -> list[Finding]:
         f"Demand was held fixed: {'beyond the given carpool_shift, ' if shifted else ''}nobody joined a carpool to use "
         f"the lane. That favours open designs, and may be why {is_or_are(losers)} behind."
     )
-    detail = f"To find the break-even share of solo drivers who would have to join carpools, run: `{_command(study)}`"
+    detail = "To find the break-even share of solo drivers who would have to join carpools, run:"
     notes = [] if _has_own_command(record) else ["Add this study's settings, calibration and SUMO options to it."]
     if reason := record.get("why_not_shiftable"):
         notes.append(f"That command needs a change first: {reason}")
     caution = Note(Topic.ANSWER, f"{sentence} {HOW_TO_CHECK}", "fixed_demand")
-    return [Finding(sentence, [], notes, HEADING, detail, cautions=[caution])]
+    return [Finding(sentence, [], notes, HEADING, detail, cautions=[caution], command=_command(study))]
 
 
 def _losers(designs: Comparison) -> list[str]:

@@ -54,6 +54,7 @@ class Finding(NamedTuple):
     doubt: str = ""  # The nearest thing that would overturn the answer.
     cautions: Sequence[Note] = ()  # They are shown with the stored notes.
     sources: Sequence[str] = ()  # The CSV files that its tables are made from.
+    command: str = ""  # For the reader to paste. It follows the detail.
 
 
 def transposed(table: Table) -> Table:
