@@ -241,6 +241,14 @@ class SurveyRecord(ResultRecord):
     bottlenecks: list[BottleneckRecord]
 
 
+class DayMeasure(StrEnum):
+    """What FHWA's criteria judge. The values are keys of a validation's `day_criteria`."""
+
+    GP_TRAVEL_TIME = "gp_travel_time_s"
+    MANAGED_TRAVEL_TIME = "managed_travel_time_s"
+    BOTTLENECK_FLOW = "bottleneck_flow_veh_h"
+
+
 class ValidationScores(TypedDict, total=False):
     """What a validation ran, and its scores.
 

@@ -9,7 +9,7 @@ from sumo_bridge.common.errors import InputError
 from sumo_bridge.common.files import SURVEY, SURVEYED, sha256
 from sumo_bridge.common.modes import Simulator
 from sumo_bridge.common.notes import Note, Topic, stored_notes
-from sumo_bridge.common.records import Scores
+from sumo_bridge.common.records import DayMeasure, Scores
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.thresholds import failed_checks
 
@@ -22,9 +22,9 @@ MISSES = {
     "vehicle_hours_error": "the vehicle-hours are off by {:+.0%}",
     "queue_overlap": "the queues overlap the measured ones by only {:.0%}",
     "managed_speed_error_m_s": "the managed lane's speed beside a queue is off by {:+.1f} m/s",
-    "gp_travel_time_s": "the GP lanes' travel time misses {} of FHWA's criteria",
-    "managed_travel_time_s": "the managed lane's travel time misses {} of FHWA's criteria",
-    "bottleneck_flow_veh_h": "the flow at the bottleneck misses {} of FHWA's criteria",
+    DayMeasure.GP_TRAVEL_TIME: "the GP lanes' travel time misses {} of FHWA's criteria",
+    DayMeasure.MANAGED_TRAVEL_TIME: "the managed lane's travel time misses {} of FHWA's criteria",
+    DayMeasure.BOTTLENECK_FLOW: "the flow at the bottleneck misses {} of FHWA's criteria",
 }
 
 
@@ -38,9 +38,12 @@ def remember_validation(survey: Path, simulator: Simulator, scores: Scores, scop
     fitted = scores["fitted"]
     misses = {key: float(fitted[key]) for key in failed_checks(fitted)}
     entry = {"road": _digest(survey), "scope": scope, "misses": misses}
-    if criteria := criteria_met(scores.get("day_criteria", {})):
+    day_criteria = scores.get("day_criteria", {})
+    if criteria := criteria_met(day_criteria):
         entry["criteria"] = f"{sum(criteria)} of the {len(criteria)}"
-        misses |= {key: len(failed) for key, day in scores["day_criteria"].items() if (failed := failed_checks(day))}
+        for measure, of_measure in day_criteria.items():
+            if failed := failed_checks(of_measure):
+                misses[measure] = len(failed)
     with suppress(OSError):
         folders.write_record(survey / VALIDATED, _stored(survey) | {simulator.value: entry})
 

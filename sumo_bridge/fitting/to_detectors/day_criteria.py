@@ -3,12 +3,10 @@
 They judge a simulation of the representative day by how much the measured days differ from each other.
 """
 
-from enum import StrEnum
-
 import numpy as np
 
 from sumo_bridge.common.clock import HOUR
-from sumo_bridge.common.records import Scores, SurveyRecord
+from sumo_bridge.common.records import DayMeasure, Scores, SurveyRecord
 from sumo_bridge.detectors.days import busy_intervals, distances_from_mean, fitted_days, travel_times
 from sumo_bridge.lane_choice.node import Array
 from sumo_bridge.results.observations import Observations, filled
@@ -20,12 +18,6 @@ WIDE_BAND = 1.96  # Standard deviations around the representative day. The narro
 IN_WIDE_BAND = 0.95  # The shares of the intervals that must lie inside each.
 IN_NARROW_BAND = 2 / 3
 SYSTEMATIC_SHARE = 1 / 3  # The limit on the mean error, as a share of the limit on the mean absolute error.
-
-
-class DayMeasure(StrEnum):
-    GP_TRAVEL_TIME = "gp_travel_time_s"
-    MANAGED_TRAVEL_TIME = "managed_travel_time_s"
-    BOTTLENECK_FLOW = "bottleneck_flow_veh_h"
 
 
 def criteria(days: Array, representative: int, simulated: Array) -> Scores:

@@ -3,8 +3,15 @@
 from collections.abc import Iterator
 
 from sumo_bridge.common.modes import MPH, Units
-from sumo_bridge.common.records import BottleneckRecord, Scores, SettingsRecord, SurveyRecord, ValidationRecord
-from sumo_bridge.fitting.to_detectors.day_criteria import IN_NARROW_BAND, IN_WIDE_BAND, SYSTEMATIC_SHARE, DayMeasure
+from sumo_bridge.common.records import (
+    BottleneckRecord,
+    DayMeasure,
+    Scores,
+    SettingsRecord,
+    SurveyRecord,
+    ValidationRecord,
+)
+from sumo_bridge.fitting.to_detectors.day_criteria import IN_NARROW_BAND, IN_WIDE_BAND, SYSTEMATIC_SHARE
 from sumo_bridge.report.findings.finding import Finding, Table, length_unit
 from sumo_bridge.report.findings.validation import judged_cells, percent, verdict
 from sumo_bridge.results.folder import HEALTH, MEASURED
