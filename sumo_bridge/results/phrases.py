@@ -6,9 +6,11 @@ from typing import Any
 from sumo_bridge.common.modes import Simulator
 
 
-def plural(count: float, noun: str) -> str:
-    """The noun as it follows this number."""
-    return noun if count == 1 else f"{noun}s"
+def plural(count: float, singular: str, irregular: str = "") -> str:
+    """The words as they follow this number. `irregular` is a plural that is no added s, such as "buses have"."""
+    if count == 1:
+        return singular
+    return irregular or f"{singular}s"
 
 
 def counted(count: int, noun: str) -> str:

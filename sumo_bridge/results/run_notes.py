@@ -52,9 +52,9 @@ def summary_notes(summary: Summary) -> Iterator[Note]:
     if is_long_backlog(backlog, vehicles):
         yield Note(Topic.WAITING, f"Up to {backlog:,} vehicles waited outside the road. {OUTSIDE_THE_ROAD}", BACKLOG)
     cut_short = {
-        Topic.UNFINISHED: ("unfinished_veh", "did not finish their trips, and count with their time so far"),
-        Topic.WAITING: ("never_entered_veh", "were still waiting to enter at the end, and count with that wait alone"),
-        Topic.DISCARDED: ("discarded_veh", "were discarded under max-depart-delay, and count with that delay alone"),
+        Topic.UNFINISHED: ("unfinished_veh", "did not finish, and each counts with its time so far"),
+        Topic.WAITING: ("never_entered_veh", "still waited to enter at the end, and each counts with that wait alone"),
+        Topic.DISCARDED: ("discarded_veh", "got discarded under max-depart-delay, and each counts with that delay"),
     }
     for topic, (key, what) in cut_short.items():
         count = summary[key] or 0
@@ -72,9 +72,9 @@ def only_in_ctm_note(settings: Settings) -> Iterator[Note]:
 def dropped_note(count: int) -> Note:
     return Note(
         Topic.DROPPED,
-        f"{count:,} vehicles were loaded and then dropped before they entered, and are in no performance measure. "
-        "SUMO does that to a departure that it can never make, such as a departSpeed too high for the lane. A "
-        "vaporizer or a script can remove them too.",
+        f"{count:,} {plural(count, 'vehicle was', 'vehicles were')} loaded and then dropped before entering. Such "
+        "vehicles are in no performance measure. SUMO does that to a departure that it can never make, such as a "
+        "departSpeed too high for the lane. A vaporizer or a script can remove them too.",
     )
 
 

@@ -58,9 +58,11 @@ def _default_occupancy_notes(trips: TripTotals, persons: float) -> Iterator[Note
         trips, lambda occupancy: occupancy.source is PersonsFrom.DEFAULT and occupancy.vehicle_class in BUSES
     )
     if buses:
+        count = buses.total()
         text = (
-            f"{buses.total():,} buses have no number of passengers, so they count as {assumed}. Person-hours leave out "
-            f"their riders. Give a setting such as occupancy.by_class.{min(buses)}=30, or a personNumber in SUMO."
+            f"{count:,} {plural(count, 'bus has', 'buses have')} no number of passengers. Such buses count as "
+            f"{assumed}, so person-hours leave out their riders. Give a setting such as "
+            f"occupancy.by_class.{min(buses)}=30, or a personNumber in SUMO."
         )
         yield Note(Topic.DEMAND, text, "buses")
     others = _vehicles(trips, lambda occupancy: occupancy.source is PersonsFrom.DEFAULT and occupancy.is_eligible)
@@ -89,9 +91,11 @@ def _carpool_notes(trips: TripTotals, settings: Settings) -> Iterator[Note]:
         trips, lambda occupancy: occupancy in full and not occupancy.is_eligible and occupancy.vehicle_class != CARPOOL
     )
     if restricting and barred:
+        count = barred.total()
         text = (
-            f"{barred.total():,} cars carry {SMALLEST_CARPOOL} or more persons, but may not use the managed lane: it "
-            f"does not allow their class, {some(barred)}. If they are carpools, give them a class that it allows."
+            f"{count:,} {plural(count, 'car carries', 'cars carry')} {SMALLEST_CARPOOL} or more persons, but may not "
+            f"use the managed lane: it does not allow the class {some(barred)}. If such cars are carpools, give them a "
+            "class that it allows."
         )
         yield Note(Topic.POLICY, text, "barred_carpools")
     minimum = max((policy.min_occupancy or 0 for policy in restricting), default=0)

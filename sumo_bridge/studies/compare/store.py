@@ -27,6 +27,7 @@ from sumo_bridge.common.settings import load_settings
 from sumo_bridge.lane_choice.models import ModelKind, kind_of
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.measures import MEASURES, PERSON_HOURS
+from sumo_bridge.results.phrases import plural
 from sumo_bridge.results.reader import Run, Study, load, load_run
 from sumo_bridge.results.statistics import CONFIDENCE, comparison_table, design_table, is_repeated
 from sumo_bridge.results.tables import write_table
@@ -350,10 +351,12 @@ def _same_for_every_seed(runs: list[FinishedRun]) -> Iterator[Note]:
 
 def _other_releases(runs: list[FinishedRun]) -> Iterator[Note]:
     if earlier := [run.release for run in runs if run.release != __version__]:
+        verb = plural(len(earlier), "was", "were")
+        releases = " and ".join(sorted(set(earlier)))
         yield Note(
             Topic.RELEASES,
-            f"{len(earlier)} of {len(runs)} runs were made by sumo-bridge {' and '.join(sorted(set(earlier)))}, whose "
-            f"results differ from those of {__version__}. Add `force=True` to make them again.",
+            f"{len(earlier)} of {len(runs)} runs {verb} made by sumo-bridge {releases}, whose results differ from "
+            f"those of {__version__}. Add `force=True` to make them again.",
         )
 
 

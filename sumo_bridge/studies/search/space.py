@@ -12,6 +12,7 @@ from sumo_bridge.common.errors import InputError, some
 from sumo_bridge.common.flags import split_assignment
 from sumo_bridge.common.records import ColumnKind
 from sumo_bridge.common.settings import full_key, load_settings
+from sumo_bridge.results.phrases import counted
 from sumo_bridge.simulation.scenario.access import possible_access_points
 from sumo_bridge.simulation.scenario.scenario import Scenario
 from sumo_bridge.studies.compare.designs import SCALE, SHARE
@@ -53,9 +54,10 @@ class Space:
         if counts:
             self._points = possible_access_points(scenario.layout, scenario.network, bool(scenario.source))
         if most_points > len(self._points):
+            room = counted(len(self._points), "access point")
             raise InputError(
-                f"`vary`: {scenario.name} has room for {len(self._points)} access points between the ends of its lane. "
-                "Ask for fewer. On a SUMO network, an access point is a whole edge, so you can also split its edges."
+                f"`vary`: {scenario.name} has room for {room} between the ends of its lane. Ask for fewer. On a SUMO "
+                "network, an access point is a whole edge, so you can also split its edges."
             )
         # After the variables, there is one axis for the position of each access point.
         self.axes = [*self.variables, *[Variable(ACCESS_POSITIONS, self._points, True)] * most_points]
