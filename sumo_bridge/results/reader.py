@@ -89,6 +89,18 @@ class StoredTable(cached_property["DataFrame"]):
 class Run(Result[RunRecord]):
     """One run of SUMO or of the cell transmission model (CTM)."""
 
+    interfaces = StoredTable("Demands, supplies and splits, for each period and interface.")
+    decisions = StoredTable("What each eligible vehicle was asked to do at each interface, and what it did.")
+    cells = StoredTable("Flow, density and speed, for each period, cell and lane group.")
+    permits = StoredTable("The ineligible vehicles that a policy allowed in the managed lane, with the reason.")
+    tolls = StoredTable(
+        "The price, revenue and traffic state of the managed lane, for each period and zone. Empty without a toll."
+    )
+    metering = StoredTable(
+        "The rate, flow, queue and wait at each ramp meter, for each period. Empty without metering."
+    )
+    backlog = StoredTable("The vehicles that wait to enter the network, for each period.")
+
     @property
     def summary(self) -> dict[str, float | None]:
         """The run's performance measures by name. A value is None if the measure does not apply."""
@@ -103,18 +115,6 @@ class Run(Result[RunRecord]):
             {"vehicle_class": name, **summary} for name, summary in self.meta.get("by_class", {}).items()
         )
 
-    interfaces = StoredTable("Demands, supplies and splits, for each period and interface.")
-    decisions = StoredTable("What each eligible vehicle was asked to do at each interface, and what it did.")
-    cells = StoredTable("Flow, density and speed, for each period, cell and lane group.")
-    permits = StoredTable("The ineligible vehicles that a policy allowed in the managed lane, with the reason.")
-    tolls = StoredTable(
-        "The price, revenue and traffic state of the managed lane, for each period and zone. Empty without a toll."
-    )
-    metering = StoredTable(
-        "The rate, flow, queue and wait at each ramp meter, for each period. Empty without metering."
-    )
-    backlog = StoredTable("The vehicles that wait to enter the network, for each period.")
-
 
 class Study(Result[StudyRecord]):
     """Many runs, and their statistics."""
@@ -125,6 +125,12 @@ class Study(Result[StudyRecord]):
         "Means and paired differences between designs, for each model. Empty in a study of one design."
     )
     classes = StoredTable("The main performance measures for each row of `runs` and each vehicle class.")
+    sensitivity = StoredTable(
+        "For each uncertain assumption, the value at which the best design changes. Empty unless it was asked for."
+    )
+    field = StoredTable(
+        "For a surveyed road: the measured traffic of one day, and that of the first design, at the stations."
+    )
 
     @cached_property
     def break_even(self) -> "DataFrame":
@@ -132,13 +138,6 @@ class Study(Result[StudyRecord]):
         from sumo_bridge.results.break_even import break_even_table
 
         return break_even_table(self.runs, self.meta)
-
-    sensitivity = StoredTable(
-        "For each uncertain assumption, the value at which the best design changes. Empty unless it was asked for."
-    )
-    field = StoredTable(
-        "For a surveyed road: the measured traffic of one day, and that of the first design, at the stations."
-    )
 
     def run(self, name: str) -> Run:
         """One run, by its name in the column `run` of `runs`."""
@@ -150,16 +149,16 @@ class Study(Result[StudyRecord]):
 class Optimization(Result[OptimizationRecord]):
     """A search for the best design. `meta["verdict"]` has its gain, and whether SUMO confirmed that."""
 
+    trials = StoredTable(
+        "Each screened design, and its performance measures in the CTM. Trial 0 is the starting design."
+    )
+
     @property
     def best(self) -> dict[str, Any]:
         """The settings in which the best design differs from the starting one. `compare` takes them as a design."""
         if "best" not in self.meta:
             raise InputError(f"{self.path}: this search has not finished. Repeat its command to finish it.")
         return dict(self.meta["best"])
-
-    trials = StoredTable(
-        "Each screened design, and its performance measures in the CTM. Trial 0 is the starting design."
-    )
 
     @cached_property
     def confirmation(self) -> Study | None:

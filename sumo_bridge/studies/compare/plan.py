@@ -28,6 +28,7 @@ from sumo_bridge.common.settings import OwnRule, Settings, full_key, load_settin
 from sumo_bridge.lane_choice.labels import origin_of
 from sumo_bridge.lane_choice.models import ModelKind, parse_model, parse_value, with_option
 from sumo_bridge.results.run_notes import misfit_of
+from sumo_bridge.results.writer import LogitOrigin, logit_origin
 from sumo_bridge.road.policy.own_rules import METERING, PRICING, OwnRuleKind, PickledRule, own_rule
 from sumo_bridge.simulation.controls.combined import controls_for
 from sumo_bridge.simulation.scenario.bypass_lanes import needs_bypass_lanes
@@ -63,6 +64,7 @@ class Job:
     misfit: str | None = None  # On a surveyed road: why the job's model cannot be trusted there.
     is_random: bool = True  # Whether the CTM uses the random arrivals of this seed, and not the mean arrivals.
     carpool_shift: float = 0.0
+    logit_origin: LogitOrigin | None = None  # None for other models.
 
 
 @dataclass(frozen=True)
@@ -236,6 +238,7 @@ def _job(named: _NamedModel, point: _Point, number: int, design: Design) -> Job:
         misfit=misfit_of(in_force, chosen.name),
         is_random=in_force.macro.is_random,
         carpool_shift=carpool_shift,
+        logit_origin=logit_origin(in_force, chosen) if chosen.kind is ModelKind.LOGIT else None,
     )
 
 

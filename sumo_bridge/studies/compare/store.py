@@ -7,7 +7,6 @@ comparison between runs can show.
 import hashlib
 import json
 import os
-import pickle
 import shutil
 import zlib
 from collections import Counter, defaultdict
@@ -24,14 +23,13 @@ from sumo_bridge.common.modes import Simulator
 from sumo_bridge.common.notes import Note, Topic, as_record, stored_notes
 from sumo_bridge.common.records import PolicyRecord, SettingsRecord, Status, StudyRecord, Summary
 from sumo_bridge.common.settings import load_settings
-from sumo_bridge.lane_choice.models import ModelKind, kind_of
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.measures import MEASURES, PERSON_HOURS
 from sumo_bridge.results.phrases import plural
 from sumo_bridge.results.reader import Run, Study, load, load_run
 from sumo_bridge.results.statistics import CONFIDENCE, comparison_table, design_table, is_repeated
 from sumo_bridge.results.tables import write_table
-from sumo_bridge.results.writer import ORIGINS_JOINED_BY, logit_origin
+from sumo_bridge.results.writer import ORIGINS_JOINED_BY
 from sumo_bridge.simulation.scenario.bundle import pack
 from sumo_bridge.simulation.scenario.change.carpool_shift import why_not_shiftable
 from sumo_bridge.studies.compare.designs import Design, describe_designs
@@ -80,6 +78,7 @@ def _study_record(
 ) -> StudyRecord:
     scenario = designs[0].scenario
     common = folders.new_record(Status.INCOMPLETE, scenario.name, command, scenario.settings, scenario.layout)
+    logit_origins = {case.job.logit_origin for case in cases if case.job.logit_origin}
     return {
         **common,
         "simulator": simulator,
@@ -89,7 +88,7 @@ def _study_record(
         "days": _distinct(case.day for case in cases if case.day),
         "sweep": {key: _distinct(case.values[key] for case in cases) for key in cases[0].values},
         "misfits": {case.model: case.job.misfit for case in cases if case.job.misfit},
-        "logit_origin": _logit_origins(cases),
+        "logit_origin": ORIGINS_JOINED_BY.join(sorted(logit_origins)) or None,
         "why_not_shiftable": why_not_shiftable(scenario, max(case.job.scale for case in cases)),
         "failed": {},
         "fingerprint": _fingerprint(digest, common["settings"], simulator, common["versions"]),
@@ -265,13 +264,6 @@ def _other_study(record: StudyRecord, digest: str, stored: StudyRecord) -> str |
     if not set(stored["runs"]) <= set(record["runs"]):
         return "a study with other designs, models, seeds or swept values, or other code of yours"
     return None
-
-
-def _logit_origins(cases: list[Case]) -> str | None:
-    logits = (case.job for case in cases if kind_of(case.model) is ModelKind.LOGIT)
-    distinct = {(job.model, repr(job.settings)): job for job in logits}.values()
-    origins = {logit_origin(load_settings(job.settings), pickle.loads(job.model)) for job in distinct}
-    return ORIGINS_JOINED_BY.join(sorted(origins)) or None
 
 
 def study_notes(runs: list[FinishedRun]) -> list[Note]:
