@@ -124,7 +124,7 @@ class Study(Result[StudyRecord]):
     designs = StoredTable(
         "Means and paired differences between designs, for each model. Empty in a study of one design."
     )
-    classes = StoredTable("The main performance measures for each row of `runs` and each vehicle class.")
+    classes = StoredTable("The main performance measures for each row of the table of runs, and each vehicle class.")
     sensitivity = StoredTable(
         "For each uncertain assumption, the value at which the best design changes. Empty unless it was asked for."
     )

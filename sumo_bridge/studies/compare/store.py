@@ -38,7 +38,6 @@ from sumo_bridge.studies.compare.worker import RunOutcome
 from sumo_bridge.version import __version__
 
 NATIVE = "native"
-DECIDE_SENSITIVITY = ("runs", "designs", "models", "sweep", "rank_by")  # Keys of a study's record.
 INCIDENTS = {"teleports": "teleports", "collisions": "collisions", "unfinished_veh": "unfinished trips"}
 
 
@@ -118,8 +117,7 @@ class Store:
         """Take over the folder's switching values and their notes, if it has some for the very same study."""
         path = self._folder / folders.STUDY
         stored: Any = folders.read_record(path) if path.is_file() else {}
-        is_same = all(stored.get(key) == self._record.get(key) for key in DECIDE_SENSITIVITY)
-        if "sensitivity" not in stored or not is_same:
+        if "sensitivity" not in stored or _question_of(stored) != _question_of(self._record):
             return False
         self._record["sensitivity"] = stored["sensitivity"]
         self.notes += (note for note in stored_notes(stored) if note.topic is Topic.SENSITIVITY)
@@ -228,6 +226,12 @@ def open_store(
             yield store
         finally:
             store.tabulate(cases)
+
+
+def _question_of(record: StudyRecord) -> tuple[object, ...]:
+    """What a study's switching values depend on. Releases describe a design differently, so only its name counts."""
+    designs = [design["name"] for design in record["designs"]]
+    return designs, record["runs"], record["models"], record["sweep"], record["rank_by"]
 
 
 def start_or_resume(
