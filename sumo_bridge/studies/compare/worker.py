@@ -239,6 +239,7 @@ def cluster_pool(address: str) -> Iterator[Pool]:
         raise InputError("`scheduler` needs Dask. Install it with: pip install 'dask[distributed]'") from None
     # Dask logs a lost scheduler with a traceback. `_run_while_connected` reports it.
     logging.getLogger("distributed.batched").setLevel(logging.WARNING)
+    logging.getLogger("distributed.client").addFilter(_is_not_cancellation)
     try:
         client = distributed.Client(address, timeout=CONNECT_TIMEOUT, set_as_default=False)
     except (OSError, ValueError) as error:
@@ -251,6 +252,13 @@ def cluster_pool(address: str) -> Iterator[Pool]:
         except TimeoutError:
             raise BridgeError(f"The scheduler at {address} has no workers. Start some with `dask worker`.") from None
         yield partial(_run_while_connected, client, address)
+
+
+def _is_not_cancellation(record: logging.LogRecord) -> bool:
+    """A client that is closed while it tries to reconnect logs the cancelled attempt as an error."""
+    from asyncio import CancelledError  # A worker starts faster without asyncio.
+
+    return not isinstance(record.msg, CancelledError)
 
 
 def _run_while_connected(client: Any, address: str, tasks: list[Task], bundles: Bundles) -> Outcomes:
