@@ -4,7 +4,7 @@ from collections import Counter
 import pytest
 
 from helpers import assert_safe, cli, layout_of, plain_sumo, run, trips
-from sumo_bridge import BridgeError
+from sumo_bridge import BridgeError, build
 from sumo_bridge.simulation.scenario.spec import read_spec
 from sumo_bridge.simulation.scenario.streams import CorridorDemand
 
@@ -73,3 +73,17 @@ def test_a_weaving_section_shares_one_lane(tmp_path):
     run(tmp_path / "c.toml", tmp_path / "out")
     assert_safe(tmp_path / "out")
     assert {round(cell.lanes[0]) for cell in layout_of(tmp_path / "c.toml").cells if 590 < cell.start < 990} == {4}
+
+
+@pytest.mark.parametrize(
+    ("text", "lost"),
+    [
+        (DEMAND + "[occupancy]\nby_class = {bus=30}", "occupancy"),
+        (DEMAND + "[policy]\nrule = 'toll'\n[toll]\nprice = 2", "policy, toll"),
+        ("demand = {flow_veh_h=1000, carpool_shift=0.1}", "demand.carpool_shift"),
+    ],
+)
+def test_build_names_what_sumos_files_cannot_hold(text, lost, tmp_path):
+    (tmp_path / "c.toml").write_text(ROAD + text)
+    with pytest.warns(match=f"cannot hold its {lost}\\. "):
+        build(tmp_path / "c.toml", tmp_path / "built")

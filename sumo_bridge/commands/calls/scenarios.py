@@ -26,10 +26,9 @@ from sumo_bridge.simulation.scenario.change.retrofit import add_managed_lane, re
 from sumo_bridge.simulation.scenario.change.stretch import NewLane
 from sumo_bridge.simulation.scenario.scenario import locate, open_scenario
 
-NOT_IN_SUMO_FILES = {"policy", "toll", "calibration", "corridor", "metering"}  # Parts of a corridor file.
-NO_POLICY = (
-    "{}: SUMO's files cannot hold its policy, toll, metering, separation or calibration. When you run them, give "
-    "those tables in `settings`, and its calibration file as `calibration`."
+NOT_IN_SUMO_FILES = (
+    "{}: SUMO's files cannot hold its {}. When you run them, give those tables in `settings`, and any calibration "
+    "file as `calibration`."
 )
 
 
@@ -116,8 +115,8 @@ def build(corridor: PathName, out: PathName, *, force: bool = False) -> Path:
         demand = build_scenario(source, stage)
         inputs += filter(None, [demand.counts_file])
     notes = list(demand.counts.notes)
-    if NOT_IN_SUMO_FILES & demand.spec.model_fields_set:
-        notes.append(NO_POLICY.format(source))
+    if lost := demand.spec.parts_beyond_sumo:
+        notes.append(NOT_IN_SUMO_FILES.format(source, ", ".join(lost)))
     for note in notes:
         warnings.warn(note, InputWarning, stacklevel=2)
     return folder.absolute() / CONFIG

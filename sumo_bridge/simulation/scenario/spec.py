@@ -26,6 +26,7 @@ MAX_LENGTH_M = 500_000
 MIN_PIECE_M = 50  # A shorter section or lane leaves netconvert no room between two junctions.
 Flow = Annotated[float, Field(ge=0, le=MAX_FLOW_VEH_H)]
 Share = Annotated[float, Field(ge=0, le=1)]
+SETTINGS_TABLES = ("corridor", "managed_lane", "policy", "toll", "metering", "occupancy")
 
 
 class SectionAccess(StrEnum):
@@ -182,10 +183,18 @@ class CorridorSpec(Document):
     @property
     def settings(self) -> dict[str, Any]:
         """The settings that the corridor file gives. The user's other settings override them."""
-        tables = dict.fromkeys(("corridor", "managed_lane", "policy", "toll", "metering", "occupancy"), True)
+        tables = dict.fromkeys(SETTINGS_TABLES, True)
         given = self.model_dump(include={**tables, "demand": {"carpool_shift"}}, exclude_unset=True)
         given["occupancy"] = self.occupancy.model_dump(include={"eligible", "ineligible"}) | given.get("occupancy", {})
         return {name: table for name, table in given.items() if table or name != "demand"}
+
+    @property
+    def parts_beyond_sumo(self) -> list[str]:
+        """The parts of the file that only sumo-bridge applies. Plain SUMO files cannot hold them."""
+        parts = [name for name in (*SETTINGS_TABLES, "calibration") if name in self.model_fields_set]
+        if self.demand.carpool_shift:
+            parts.append("demand.carpool_shift")
+        return parts
 
     @property
     def bounds(self) -> list[float]:
