@@ -198,8 +198,6 @@ def _import_object(module_name: str, attribute: str) -> Any:
 
 
 def _users_model(name: str, target: Any, options: dict[str, Any]) -> Model:
-    if options and not isinstance(target, type):
-        raise InputError(f"Model '{name}' is not a class, so it takes no options.")
     return Model(name, ModelKind.OWN, options, users_function(MODEL_CODE, name, target, options))
 
 
@@ -211,6 +209,8 @@ def users_function(code: UsersCode, name: str, target: Any, options: dict[str, A
             target = target(**options)
         except Exception as error:
             raise InputError(f"Cannot create {title} '{name}': {type(error).__name__}: {error}.") from error
+    elif options:
+        raise InputError(f"{title.capitalize()} '{name}' is not a class, so it takes no options.")
     function = getattr(target, method, target)
     if not callable(function):
         raise InputError(f"{title.capitalize()} '{name}' needs a method {method}({argument}) that returns {result}.")

@@ -232,6 +232,7 @@ def test_a_price_sweep_names_its_best_prices(road, tmp_path):
         ({"pricing": "sped"}, "Did you mean 'speed'"),
         ({"pricing": "schedule"}, "give toll.schedule"),
         ({"pricing": "nowhere:Rule"}, "Cannot import"),
+        ({"pricing": "math:sqrt:base=2"}, "Pricing rule .* takes no options"),
         ({"pricing": lambda zone: -1}, "0 or more"),
         ({"zones_m": 90_000}, "zones_m"),
         ({"schedule": "00:00=1,24:00=2"}, "twice"),
