@@ -49,6 +49,7 @@ MEASURED = "measured.csv"
 COUNTS = "counts.csv"
 INCIDENTS = "incidents.toml"
 DAYS = "fitted-days"
+MEAN_DAY = "mean"  # In a column of days, it stands for the mean of several.
 HELD_OUT = "held-out-days"
 RUN_TABLES = ("interfaces.csv", "decisions.csv", "cells.csv", "permits.csv", "tolls.csv", "metering.csv", "backlog.csv")
 # What `force` removes with each kind of result. Other files in the folder are the user's.

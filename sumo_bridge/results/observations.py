@@ -13,6 +13,7 @@ import pandas as pd
 from sumo_bridge.common.clock import HOUR
 from sumo_bridge.lane_choice.node import Array
 from sumo_bridge.results.columns import or_else, ratio
+from sumo_bridge.results.folder import MEAN_DAY
 from sumo_bridge.results.study_period import StudyPeriod
 from sumo_bridge.road.corridor.model import GROUPS, Layout
 
@@ -97,7 +98,7 @@ class Observations:
         speed = ratio(known_mean(weights * self.speed), known_mean(weights))
         flow = known_mean(self.flow)
         density = known_mean(self.density)
-        return replace(self, flow=flow[None], density=density[None], speed=speed[None], replications=["mean"])
+        return replace(self, flow=flow[None], density=density[None], speed=speed[None], replications=[MEAN_DAY])
 
     def averaged(self, values: Array, duration: float) -> Array:
         """Average an array [replication, interval, ...] over about `duration`. An incomplete last part is dropped."""

@@ -198,7 +198,7 @@ def _names(table: str, record: AnyRecord) -> dict[str, list[str]]:
         case "field" if "field" in record:
             return {"day": record["field"].get("days", [])}  # A study has only one.
         case "shares" if "field" in record:
-            return {"day": record["field"]["days"], "model": list(record["field"]["shares"])}
+            return {"day": [*record["field"]["days"], folders.MEAN_DAY], "model": list(record["field"]["shares"])}
         case "behaviour" if "behaviour" in record:
             return {"model": list(record["behaviour"]["scores"])}
     return {}

@@ -18,7 +18,7 @@ VALIDATION_CASE = "validation"  # Of the note.
 ROAD_FILES = (SURVEYED, folders.CALIBRATION, folders.COUNTS)  # A validation holds until one of them changes.
 NAMES = {Simulator.SUMO: "SUMO", Simulator.MACRO: "The cell transmission model"}
 MISSES = {
-    "geh_share": "only {:.0%} of the flows have a GEH under 5",
+    "geh_share": "only {:.0%} of the flows have a GEH under the limit",
     "vehicle_hours_error": "the vehicle-hours are off by {:+.0%}",
     "queue_overlap": "the queues overlap the measured ones by only {:.0%}",
     "managed_speed_error_m_s": "the managed lane's speed beside a queue is off by {:+.1f} m/s",

@@ -43,6 +43,7 @@ def test_tolls_designs_and_surveys_load(tmp_path):
     again = sumo_bridge.validate(copy, out=tmp_path / "scores").meta["field"]
     assert again["vehicle_hours"]["measured"] == pytest.approx(field.meta["field"]["vehicle_hours"]["measured"])
     assert again["passed"]
+    assert sumo_bridge.write_report(tmp_path / "scores").is_file()
 
 
 def test_a_survey_with_flow_limits_gives_its_first_results(tmp_path):
