@@ -1,5 +1,7 @@
 """Ramp meters, by SUMO's own detectors and trip files, and against a point queue."""
 
+import xml.etree.ElementTree as ET
+
 import libsumo
 import numpy as np
 import pandas as pd
@@ -10,6 +12,8 @@ import helpers as h
 import sumo_bridge
 from ramps import ramp_road, vehicle_hours
 from sumo_bridge.common.errors import InputError
+
+SIDE_STREET = '<edge id="side" from="z" to="b" speed="14"/>'
 
 
 def with_loops(folder, lanes=("merge_0",), position=-30):
@@ -163,6 +167,19 @@ def test_carpools_pass_the_queue_in_a_bypass(lanes, bypass, tmp_path):
         assert ctm.summary["vehicle_hours"] == pytest.approx(run.summary["vehicle_hours"], rel=0.12)
     else:
         assert ctm.summary["vehicle_hours"] == pytest.approx(run.summary["vehicle_hours"], rel=0.1)
+
+
+def test_a_loop_inside_a_junction_keeps_its_turn_when_a_bypass_is_added(tmp_path):
+    """The bypass adds a lane to the junction at the ramp's start, so netconvert renumbers the others."""
+    config = ramp_road(tmp_path, main=600, ramp=600, end=300, more_edges=SIDE_STREET)
+    turn = ET.parse(tmp_path / "net.xml").find("connection[@from='side'][@to='ramp']").get("via")
+    loop = f'<inductionLoop id="turn" lane="{turn}" pos="0" period="9000" file="{tmp_path / "turn.xml"}"/>'
+    flow = '<flow id="side" type="car" from="side" to="e3" end="100" number="5"/>'
+    (tmp_path / "turn.add.xml").write_text(f"<additional>{loop}</additional>")
+    (tmp_path / "side.rou.xml").write_text(f"<routes>{flow}</routes>")
+    files = ["-a", tmp_path / "turn.add.xml", "-r", f"{tmp_path / 'routes.xml'},{tmp_path / 'side.rou.xml'}"]
+    h.run(config, tmp_path / "run", "native", settings={"rate_veh_h": 900, "bypass": True}, sumo_args=files)
+    assert ET.parse(tmp_path / "turn.xml").find("interval").get("nVehContrib") == "5"
 
 
 class Halving:

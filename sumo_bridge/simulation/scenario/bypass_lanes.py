@@ -6,8 +6,10 @@ from pathlib import Path
 from sumo_bridge.common.errors import InputError, some
 from sumo_bridge.common.files import read_xml, write_xml
 from sumo_bridge.common.settings import Settings
+from sumo_bridge.readers.sumo_files.config import Config
+from sumo_bridge.readers.sumo_files.demand_xml import DemandFiles
 from sumo_bridge.readers.sumo_files.network import ORDINARY, Network, class_list
-from sumo_bridge.readers.sumo_files.network_xml import LaneLink, NetworkXml
+from sumo_bridge.readers.sumo_files.network_xml import LaneLink, NetworkXml, rename_lanes
 from sumo_bridge.road.corridor.meters import Meter, chosen_meters
 from sumo_bridge.road.corridor.model import Layout
 from sumo_bridge.simulation.scenario.added_lanes import added_lane, links_along, median_link, with_added_lanes
@@ -32,8 +34,13 @@ def check_bypass_lanes(layout: Layout, settings: Settings) -> None:
         )
 
 
-def write_with_bypass_lanes(network: Network, layout: Layout, meters: list[Meter], path: Path) -> list[str]:
-    """Add a lane on the median side of each ramp, along its whole length. Returns notes on the changes."""
+def write_with_bypass_lanes(
+    config: Config, network: Network, layout: Layout, meters: list[Meter], folder: Path
+) -> tuple[dict[str, str], list[str]]:
+    """Add a lane on the median side of each ramp, along its whole length.
+
+    Returns the SUMO options that name the changed files in `folder`, and notes on the changes.
+    """
     lanes = []
     beside: dict[LaneLink, LaneLink] = {}
     for meter in meters:
@@ -42,8 +49,13 @@ def write_with_bypass_lanes(network: Network, layout: Layout, meters: list[Meter
         lanes += [(edge, {"allow": allow, "speed": edge.lanes[-1].speed}) for edge in meter.ramp.road]
         beside |= _links(network, meter)
     rebuilt = with_added_lanes(NetworkXml(read_xml(network.path)), lanes, beside)
+    path = folder / "with-bypass.net.xml"
     write_xml(path, rebuilt.net.root)
-    return [f"These ramps were given a bypass lane: {some(meter.ramp.edge for meter in meters)}.", *rebuilt.notes]
+    files = DemandFiles(config)
+    rename_lanes(files.roots, rebuilt.renamed)
+    options = {"net-file": str(path), **files.write_copies(folder)}
+    ramps = some(meter.ramp.edge for meter in meters)
+    return options, [f"These ramps were given a bypass lane: {ramps}.", *rebuilt.notes]
 
 
 def _links(network: Network, meter: Meter) -> Iterator[tuple[LaneLink, LaneLink]]:

@@ -285,9 +285,8 @@ def _with_bypass_lanes(scenario: Scenario, folder: Path) -> Scenario:
     meters = without_bypass(scenario.layout, scenario.settings)
     if not meters:
         return scenario
-    path = folder / "with-bypass.net.xml"
-    notes = write_with_bypass_lanes(scenario.network, scenario.layout, meters, path)
-    return scenario.with_options({"net-file": str(path)}, notes)
+    options, notes = write_with_bypass_lanes(scenario.config, scenario.network, scenario.layout, meters, folder)
+    return scenario.with_options(options, notes)
 
 
 def _count_records(demand: CorridorDemand) -> list[CountRecord]:
