@@ -5,8 +5,10 @@ Subscriptions are not used, because they belong to the user's script.
 """
 
 import struct
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Collection, Iterable, Sequence
+from contextlib import suppress
+from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -14,14 +16,13 @@ from sumo_bridge.common.errors import InputError
 from sumo_bridge.common.modes import Backend
 from sumo_bridge.readers.sumo_files.config import parse_time
 
-LANE, VEHICLE = 0xA3, 0xA4  # TraCI's commands that get a variable.
+GET_COMMANDS = {"lane": 0xA3, "vehicle": 0xA4}  # TraCI's commands that get a variable, by domain.
 BYTE, INTEGER, DOUBLE, STRING, COMPOUND = 0x08, 0x09, 0x0B, 0x0C, 0x0F  # The types of values.
 STATUS_SIZE = 7  # Bytes of a bare "OK", which comes before each answer.
 DOUBLE_SIZE = 8
 # A response repeats its request and adds a status, a type and the value. Its length field is four bytes shorter.
 DOUBLE_GROWTH = STATUS_SIZE + 1 + DOUBLE_SIZE - 4
-# Cached requests per getter. The limit stops those for vehicles that have left from accumulating.
-MAX_CACHED_REQUESTS = 50_000
+MAX_CACHED_REQUESTS = 100_000
 _int = struct.Struct("!i").unpack_from
 _double = struct.Struct("!d").unpack_from
 
@@ -46,8 +47,17 @@ class SumoConnection:
         self.simulation = api.simulation
         self.vehicle = api.vehicle
         self.lane = api.lane
-        self._getters = {name: self._getter(name) for name in CODES}
+        self._getters = {name: self._getter(name) for name in VARIABLES}
         self._batch_reader = BatchReader(api) if hasattr(api, "_recvExact") else None
+        self.is_sending = False  # True during `send_own`.
+
+    @property
+    def time(self) -> float:
+        return self.simulation.getTime()
+
+    @cached_property
+    def step_length(self) -> float:
+        return self.simulation.getDeltaT()
 
     @property
     def backend(self) -> Backend:
@@ -73,7 +83,7 @@ class SumoConnection:
         return parse_time(self.option(name))
 
     def each(self, getter: str, ids: Sequence[str], side: int | None = None) -> Iterable[Any]:
-        """Call a getter of CODES for many objects, in one round trip over a socket. Some getters need a `side`."""
+        """Call a getter of VARIABLES for many objects, in one round trip over a socket. Some getters need a `side`."""
         if ids and self._batch_reader:
             values = self._batch_reader.ask(getter, ids, side)
             if values:
@@ -97,62 +107,66 @@ class SumoConnection:
             unsure.difference_update(self.simulation.getArrivedIDList())
         return unsure.intersection(self.vehicle.getLoadedIDList()) if unsure else unsure
 
+    def undo_for(self, names: Collection[str], undo: Callable[[str], None]) -> None:
+        """Call `undo` for each of these vehicles that still exists."""
+        existing = self.existing(names)
+        for name in names:
+            if name in existing:
+                with suppress(*self.errors):  # A script may have removed it.
+                    undo(name)
+
+    def send_own(self, setter: Callable[[str, Any], None], name: str, value: float) -> None:
+        """Send a command that the hooks for a script's commands must let pass."""
+        self.is_sending = True
+        try:
+            setter(name, value)
+        finally:
+            self.is_sending = False
+
     def _getter(self, name: str) -> Callable[..., Any]:
-        domain, _, method = name.partition("_")
-        # libsumo's own functions, without the Python wrapper that doubles the cost of a call.
-        direct = getattr(getattr(self.api, "_libsumo", None), name, None) if self.in_process else None
-        return direct or getattr(getattr(self.api, domain), method.replace("NextStops", "Stops"))
+        if self.in_process:  # libsumo's own function, without the Python wrapper that doubles the cost of a call.
+            return getattr(self.api._libsumo, name)
+        domain, method = name.split("_")
+        return getattr(getattr(self.api, domain), method.replace("NextStops", "Stops"))
 
 
-class GetterCode(NamedTuple):
-    command: int
-    variable: int
-    side_type: int = BYTE  # For a getter that takes a side.
-
-
-CODES = {
-    "lane_getLastStepVehicleIDs": GetterCode(LANE, 0x12),
-    "lane_getAllowed": GetterCode(LANE, 0x34),
-    "lane_getChangePermissions": GetterCode(LANE, 0x3C),
-    "lane_getMaxSpeed": GetterCode(LANE, 0x41),
-    "vehicle_getAllowedSpeed": GetterCode(VEHICLE, 0xB7),
-    "vehicle_getCO2Emission": GetterCode(VEHICLE, 0x60),
-    "vehicle_getDepartDelay": GetterCode(VEHICLE, 0x3B),
-    "vehicle_getDeparture": GetterCode(VEHICLE, 0x3A),
-    "vehicle_getDistance": GetterCode(VEHICLE, 0x84),
-    "vehicle_getFuelConsumption": GetterCode(VEHICLE, 0x65),
-    "vehicle_getLaneChangeMode": GetterCode(VEHICLE, 0xB6),
-    "vehicle_getLaneChangeState": GetterCode(VEHICLE, 0x13, INTEGER),
-    "vehicle_getLanePosition": GetterCode(VEHICLE, 0x56),
-    "vehicle_getMaxSpeed": GetterCode(VEHICLE, 0x41),
-    "vehicle_getPersonIDList": GetterCode(VEHICLE, 0x1A),
-    "vehicle_getPersonNumber": GetterCode(VEHICLE, 0x67),
-    "vehicle_getSpeed": GetterCode(VEHICLE, 0x40),
-    "vehicle_getSpeedFactor": GetterCode(VEHICLE, 0x5E),
-    "vehicle_getTypeID": GetterCode(VEHICLE, 0x4F),
-    "vehicle_getRouteID": GetterCode(VEHICLE, 0x53),
-    "vehicle_getRoute": GetterCode(VEHICLE, 0x54),
-    "vehicle_getRouteIndex": GetterCode(VEHICLE, 0x69),
-    "vehicle_getVia": GetterCode(VEHICLE, 0xBE),
-    "vehicle_getNextStops": GetterCode(VEHICLE, 0x73),  # Only tells reliably whether there are stops.
+# TraCI's variable for each getter.
+VARIABLES = {
+    "lane_getLastStepVehicleIDs": 0x12,
+    "lane_getAllowed": 0x34,
+    "lane_getChangePermissions": 0x3C,
+    "lane_getMaxSpeed": 0x41,
+    "vehicle_getAllowedSpeed": 0xB7,
+    "vehicle_getCO2Emission": 0x60,
+    "vehicle_getDepartDelay": 0x3B,
+    "vehicle_getDeparture": 0x3A,
+    "vehicle_getDistance": 0x84,
+    "vehicle_getFuelConsumption": 0x65,
+    "vehicle_getLaneChangeMode": 0xB6,
+    "vehicle_getLaneChangeState": 0x13,
+    "vehicle_getLanePosition": 0x56,
+    "vehicle_getMaxSpeed": 0x41,
+    "vehicle_getPersonIDList": 0x1A,
+    "vehicle_getPersonNumber": 0x67,
+    "vehicle_getSpeed": 0x40,
+    "vehicle_getSpeedFactor": 0x5E,
+    "vehicle_getTypeID": 0x4F,
+    "vehicle_getRouteID": 0x53,
+    "vehicle_getRoute": 0x54,
+    "vehicle_getRouteIndex": 0x69,
+    "vehicle_getVia": 0xBE,
+    "vehicle_getNextStops": 0x73,  # Only tells reliably whether there are stops.
 }
 
 
-class _EncodedRequests(dict[str, bytes]):
-    """A cache of one getter's encoded requests, by object id."""
-
-    def __init__(self, code: GetterCode, side: int | None) -> None:
-        self._code = code
-        layout = "!Bb" if code.side_type == BYTE else "!Bi"
-        self._tail = b"" if side is None else struct.pack(layout, code.side_type, side)
-
-    def __missing__(self, name: str) -> bytes:
-        if len(self) >= MAX_CACHED_REQUESTS:
-            self.clear()
-        encoded = name.encode()
-        body = struct.pack("!BBi", self._code.command, self._code.variable, len(encoded)) + encoded + self._tail
-        self[name] = struct.pack("!Bi", 0, len(body) + 5) + body
-        return self[name]
+@lru_cache(MAX_CACHED_REQUESTS)
+def _encoded_request(getter: str, name: str, side: int | None) -> bytes:
+    domain, _ = getter.split("_")
+    encoded = name.encode()
+    body = struct.pack("!BBi", GET_COMMANDS[domain], VARIABLES[getter], len(encoded)) + encoded
+    if side is not None:
+        body += struct.pack("!Bb", BYTE, side) if domain == "lane" else struct.pack("!Bi", INTEGER, side)
+    return struct.pack("!Bi", 0, len(body) + 5) + body
 
 
 class BatchReader:
@@ -160,15 +174,12 @@ class BatchReader:
 
     def __init__(self, api: Any) -> None:
         self._api = api
-        self._requests: dict[tuple[str, int | None], _EncodedRequests] = {}
         self._last_answers: dict[tuple[str, int | None], tuple[bytes, list[Any] | None]] = {}
 
     def ask(self, getter: str, ids: Sequence[str], side: int | None) -> list[Any] | None:
         """The values, or None on any error. The caller then repeats the request through traci, which raises it."""
         key = getter, side
-        if key not in self._requests:
-            self._requests[key] = _EncodedRequests(CODES[getter], side)
-        requests = list(map(self._requests[key].__getitem__, ids))
+        requests = [_encoded_request(getter, name, side) for name in ids]
         answer = self._exchange(b"".join(requests))
         if answer is None:
             return None
@@ -226,7 +237,7 @@ def _decode_value(data: bytes, at: int) -> Any:
     if kind == DOUBLE:
         return _double(data, at + 1)[0]
     number = _int(data, at + 1)[0]
-    at = at + 5
+    at += 5
     if kind == INTEGER:
         return number
     if kind == STRING:
