@@ -3,8 +3,6 @@
 The tripinfo and statistics files go into the run folder, and are copied to the paths in the user's configuration. A run
 asks SUMO for every trip, finished or not. The user's copies omit what only the run asked for, so they equal the files
 of plain SUMO.
-
-The warnings and non-fatal errors in SUMO's log become notes, grouped by kind.
 """
 
 import glob
@@ -116,7 +114,7 @@ def _collect(config: Config, scratch: Path, folder: Path, plain: Statistics) -> 
     rides = folder / (PERSONS if config.get("personinfo-output") else TRIPINFO)
     if plain and rides.is_file():
         with rides.open("rb") as lines:
-            plain = with_ride_times(plain, copy_trips(lines, config))
+            _correct_ride_times(plain, copy_trips(lines, config))
     for option, name, written in outputs:
         before, _, after = written.name.rpartition(Path(name).stem)
         for wanted in config.files(option):
@@ -147,17 +145,16 @@ def plain_statistics(connection: SumoConnection, config: Config) -> Statistics:
     return sections
 
 
-def with_ride_times(plain: Statistics, trips: Iterable[bytes]) -> Statistics:
+def _correct_ride_times(plain: Statistics, trips: Iterable[bytes]) -> None:
     """Compute the mean ride duration from the user's `trips`. SUMO's TraCI parameter for it gives the length."""
     totals = dict.fromkeys(RIDES.values(), 0.0)
     for ride in filter(None, map(RIDE.match, trips)):
         totals[RIDES[ride[1]]] += max(0.0, parse_time(ride[2].decode()))
-    corrected = dict(plain)
     for tag, total in totals.items():
-        if given := plain.get(tag, {}).get("duration"):
-            decimals = len(given.partition(".")[2])
-            corrected[tag] = plain[tag] | {"duration": f"{total / int(plain[tag]['number']):.{decimals}f}"}
-    return corrected
+        rides = plain.get(tag, {})
+        if "duration" in rides:
+            _, _, decimals = rides["duration"].partition(".")
+            rides["duration"] = f"{total / int(rides['number']):.{len(decimals)}f}"
 
 
 def copy_statistics(lines: Iterable[bytes], plain: Statistics) -> Iterator[bytes]:

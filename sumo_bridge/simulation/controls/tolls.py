@@ -1,7 +1,5 @@
 """The toll of a HOT lane as a control: its prices and its accounts. Both simulators use it."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from sumo_bridge.common.clock import SAME_TIME
@@ -41,7 +39,7 @@ class TollControl(Control):
 
     def start(self, time: float) -> None:
         empty = np.zeros(self._zones.speed_limits.shape)
-        self._update_prices(time, empty, empty, is_first=True)
+        self._update_prices(time, empty, empty)
 
     def actions(self, times: Array) -> Actions:
         return Actions(prices=np.array([self._prices_at(time) for time in times.tolist()]))
@@ -90,21 +88,18 @@ class TollControl(Control):
             return [self._pricing.set_ahead(time)] * len(self._prices)
         return self._prices.tolist()
 
-    def _update_prices(self, now: float, density: Array, flow: Array, is_first: bool = False) -> None:
+    def _update_prices(self, now: float, density: Array, flow: Array) -> None:
         """Set new prices. Speed feedback keeps its price at the start (no data) and while the lane is open to all."""
+        traffic = self._zone_traffic(density, mean_speed(density, flow, self._zones.speed_limits))
+        is_first = not self._since_update
         prices = []
-        for policy, zone in zip(self._policies, self._states(now, density, flow), strict=True):
-            is_held = self._toll.pricing == "speed" and (is_first or policy.is_open(now - SAME_TIME))
-            prices.append(self._pricing.held(zone.price) if is_held else self._pricing.next_price(zone))
+        for k, price in enumerate(self._prices.tolist()):
+            zone = Zone(k + 1, now, price, **{name: float(values[k]) for name, values in traffic.items()})
+            is_held = self._toll.pricing == "speed" and (is_first or self._policies[k].is_open(now - SAME_TIME))
+            prices.append(self._pricing.held(price) if is_held else self._pricing.next_price(zone))
         self._prices = np.array(prices)
         self._since_update = []
         self._next_update = now + self._toll.update_s
-
-    def _states(self, now: float, density: Array, flow: Array) -> Iterator[Zone]:
-        """The state of each zone, as input to the pricing rule."""
-        traffic = self._zone_traffic(density, mean_speed(density, flow, self._zones.speed_limits))
-        for zone, price in enumerate(self._prices.tolist()):
-            yield Zone(zone + 1, now, price, **{name: float(values[zone]) for name, values in traffic.items()})
 
     def _zone_traffic(self, density: Array, speed: Array) -> Columns:
         """The measured fields of `Zone`, as arrays [..., zone], from arrays [..., cell, group]."""
