@@ -1,5 +1,8 @@
 """Where a surveyed bottleneck lies on SUMO's road, and the headway that gives it its capacity."""
 
+from bisect import bisect
+from typing import Any
+
 import numpy as np
 
 from sumo_bridge.bridge.sense.positions import Snapshot
@@ -13,20 +16,19 @@ LENGTH = 250.0  # m over which drivers keep a bottleneck's headway.
 MEMORY = 500  # Vehicles, over which the shares of the lanes and of an exit are averaged.
 LEAST_LANE_USE = 0.4  # The least part of the capacity that a lane keeps, against an even share.
 QUEUE_DENSITY = 0.028  # veh/m per lane, before the zone. Above it, all lanes have a queue.
-GOES_THROUGH, EXITS = np.eye(2)
 
 
 class _RecentShares:
-    """How the last vehicles were divided among some kinds."""
+    """The share of the last vehicles that were of one kind, or an array of the shares of several kinds."""
 
-    def __init__(self, shares: Array) -> None:
+    def __init__(self, shares: Any) -> None:
         self.shares = shares
         self._counted = MEMORY // 10
 
-    def add(self, parts: Array) -> None:
+    def add(self, parts: Any) -> None:
         """Count one vehicle, as these parts of each kind."""
         self._counted = min(self._counted + 1, MEMORY)
-        self.shares += (parts - self.shares) / self._counted
+        self.shares = self.shares + (parts - self.shares) / self._counted
 
 
 class BottleneckZone:
@@ -44,47 +46,44 @@ class BottleneckZone:
         cell = layout.cells[self._cell]
         self._start = cell.start
         self._discharge = bottleneck.capacity * (1 - bottleneck.drop)
+        self.place = self._cell, self._group
         self._lanes = max(1, round(cell.lanes[bottleneck.group]))
         self._even_shares = np.full(self._lanes, 1 / self._lanes)
-        self._lane_use = _RecentShares(self._even_shares.copy())
-        self._exits = _RecentShares(GOES_THROUGH.copy())
-
-    @property
-    def place(self) -> tuple[int, int]:
-        return self._cell, self._group
+        self._lane_use = _RecentShares(self._even_shares)
+        self._going_through = _RecentShares(1.0)
 
     def headway_in(self, lane: LanePlace) -> float:
         """In s from front to front, at the queue discharge rate."""
         parts = np.maximum(self._lane_use.shares, LEAST_LANE_USE / self._lanes)
-        flow = self._discharge * max(self._exits.shares[0], 1 / MEMORY)
+        flow = self._discharge * max(self._going_through.shares, 1 / MEMORY)
         return parts.sum() / (flow * parts[self._number_of(lane)])
 
     def contains(self, state: TrafficState, snapshot: Snapshot) -> Array:
         """For each vehicle, whether it is in the zone."""
         start = state.axis.cell_starts[self._cell]
-        return self._is_between(state, snapshot, start, start + LENGTH)
+        return self._is_between(snapshot, start, start + LENGTH)
 
     def count_arrivals(self, state: TrafficState, snapshot: Snapshot) -> None:
         """Count the lanes of those who have reached the zone, and the exits of those at the auxiliary lanes."""
         auxiliary, start = state.axis.cell_starts[[self._first_cell, self._cell]]
         self._count_lanes(state, snapshot, start)
         was_there = snapshot.previous >= auxiliary  # False for a new vehicle, whose previous position is NaN.
-        is_new = self._is_between(state, snapshot, auxiliary, start) & ~was_there
-        for number in state.fleet.plan_numbers[snapshot.slots[is_new]].tolist():
-            takes_exit = state.plans.by_number[number].exit_point.position < self._start + LENGTH / 2
-            self._exits.add(EXITS if takes_exit else GOES_THROUGH)
+        is_new = self._is_between(snapshot, auxiliary, start) & ~was_there
+        for plan in state.fleet.plans_of(snapshot.slots[is_new]):
+            takes_exit = plan.exit_point.position < self._start + LENGTH / 2
+            self._going_through.add(0.0 if takes_exit else 1.0)
 
     def _count_lanes(self, state: TrafficState, snapshot: Snapshot, start: float) -> None:
         """In a queue, a lane's flow is only the part that it was given. All lanes then count alike."""
-        approaching = self._is_between(state, snapshot, start - LENGTH, start).sum()
+        approaching = self._is_between(snapshot, start - LENGTH, start).sum()
         is_queue = approaching > QUEUE_DENSITY * LENGTH * self._lanes
         has_entered = self.contains(state, snapshot) & (snapshot.previous < start)
         for number in snapshot.lanes[has_entered].tolist():
             lane = self._number_of(state.axis.places[number])
             self._lane_use.add(self._even_shares if is_queue else np.eye(self._lanes)[lane])
 
-    def _is_between(self, state: TrafficState, snapshot: Snapshot, start: float, end: float) -> Array:
-        is_in_group = state.axis.group[snapshot.lanes] == self._group
+    def _is_between(self, snapshot: Snapshot, start: float, end: float) -> Array:
+        is_in_group = snapshot.groups == self._group
         return is_in_group & (snapshot.positions >= start) & (snapshot.positions < end)
 
     def _number_of(self, lane: LanePlace) -> int:
@@ -112,7 +111,7 @@ def bottleneck_zones(layout: Layout, options: MacroSettings) -> list[BottleneckZ
 def _after_auxiliary_lanes(layout: Layout, bottleneck: PlacedBottleneck) -> int:
     """The first cell from the bottleneck on that has only through lanes, or else the corridor's last cell."""
     ends = [*layout.first_cells, len(layout.cells)]
-    last = ends[np.searchsorted(ends, bottleneck.cell, "right")] - 1
+    last = ends[bisect(ends, bottleneck.cell)] - 1
     for number in range(bottleneck.cell, last):
         cell = layout.cells[number]
         if cell.lanes[bottleneck.group] == cell.through[bottleneck.group]:

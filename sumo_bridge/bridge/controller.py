@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sumo_bridge.bridge.controls import SumoControlAdapter
-from sumo_bridge.bridge.link.script_hooks import listen_to_modes, listen_to_speeds
+from sumo_bridge.bridge.link.script_hooks import GET_MODE, SET_MODE, SET_SPEED, intercept
 from sumo_bridge.bridge.link.speeds import SpeedCommands
 from sumo_bridge.bridge.permits.enforcement import Enforcement
 from sumo_bridge.bridge.permits.permissions import without_right
@@ -102,24 +102,25 @@ class Controller:
         if enforcement or not is_native:
             steering = Steering(connection, state, speeds, settings.control, seed, colour, only_leavers=is_native)
         self._steering = steering
-        changes_traffic = steering or controls.needs_every_step
+        changes_traffic = steering or controls.meters
         self._courtesy = Courtesy(connection, speeds, network, layout) if changes_traffic else None
 
-        self._step_length = connection.simulation.getDeltaT()
-        self.time = self._begin = connection.simulation.getTime()
+        self._step_length = connection.step_length
+        self.time = self._begin = connection.time
         self._is_first_sample = True
         self._start_periods()
 
         self.script_hooks = ExitStack()
         if attached and (changes_traffic or controls.lane_limiter):
-            listen_to_speeds(self.script_hooks, connection, speeds.speed_is_set)
+            intercept(self.script_hooks, connection, SET_SPEED, speeds.speed_is_set)
         if attached and steering:
-            listen_to_modes(self.script_hooks, connection, steering)
+            intercept(self.script_hooks, connection, GET_MODE, steering.commands.mode_is_read)
+            intercept(self.script_hooks, connection, SET_MODE, steering.take_mode)
 
     @property
     def retyped_vehicles(self) -> Set[str]:
         """Those to which SUMO has given a type of their own, because we changed their class or their top speed."""
-        with_other_class = self._enforcement.retyped_vehicles if self._enforcement else set()
+        with_other_class = self._enforcement.classes.ever_changed if self._enforcement else set()
         return self._top_speeds.ever_capped | with_other_class
 
     def is_due(self, now: float) -> bool:
@@ -136,7 +137,7 @@ class Controller:
             self._solve_first_period_again()
         if rule_changes and not last:  # Many vehicles have new rights, so the old split ratios do not apply.
             self.controls.count_limit_delay(elapsed)
-            self.state.fleet.replan(sample.joined, self._attached)
+            self.state.fleet.replan(sample.joined)
             self._record_sample(sample, now)
             self._end_period()
             self._sensor.follow_rights(sample.snapshot)
@@ -166,7 +167,7 @@ class Controller:
     def finish(self, restore: bool) -> list[object]:
         """Write the pending rows and return the totals. `restore` undoes our changes, if SUMO keeps running."""
         self.script_hooks.close()
-        gone = self.state.dismiss_all()
+        gone = dict.fromkeys(self.state.fleet.drivers.values())
         self._passage_tracker.remove_vehicles(gone, self.time)
         if self._steering and restore:
             self._steering.hand_back(gone, self.time)
@@ -217,12 +218,8 @@ class Controller:
         horizon = min(max(elapsed, self._usual_tick, tuning.REQUEST), tuning.MAX_REQUEST)
         if self._enforcement and road_changed:
             self._enforcement.follow_road()
-        steering = self._steering
-        if steering:
-            if road_changed:
-                steering.show_road()
-            steering.act(events, now, horizon)
-            steering.make_room(sample.snapshot)
+        if self._steering:
+            self._steering.act(sample, events, now, horizon)
         if self._courtesy:
             self._courtesy.act(now, horizon)
         self.controls.slow_vehicles(self.state, sample.snapshot, elapsed)

@@ -29,7 +29,7 @@ from sumo_bridge.readers.sumo_files.network import Network
 from sumo_bridge.results.columns import Traffic
 from sumo_bridge.road.corridor.model import GP, MANAGED, Group, Layout
 from sumo_bridge.simulation.controls.combined import controls_for
-from sumo_bridge.simulation.controls.interface import ALL, LIMITED, Actions, Measurements, Tables
+from sumo_bridge.simulation.controls.interface import ALL, Actions, Measurements, Tables
 from sumo_bridge.simulation.live_sumo.connection import SumoConnection
 
 SPACING = 8.0  # m per stopped vehicle. The headway grows by about SPACING * pace. This only scales the gain.
@@ -62,43 +62,39 @@ class SumoControlAdapter:
         seed: int,
     ) -> None:
         self._controls = controls_for(layout, settings)
-        now = connection.simulation.getTime()
+        now = connection.time
         self._controls.start(now)
         prices, limits, metering, curves = self._actions(now)
-        self._meters = RampMeters(connection, speeds, network, metering.meters) if metering else None
+        self.meters = RampMeters(connection, speeds, network, metering.meters) if metering else None
         self.managed_capacity = curves.capacity if curves else np.full(len(layout.cells), np.inf)
         self.lane_limiter = ManagedLaneLimiter(connection, speeds, curves) if curves else None
         zones = bottleneck_zones(layout, settings.macro)
-        self.headways = Headways(connection, zones, curves) if zones or curves else None
+        self.headways = Headways(connection, zones, self.lane_limiter) if zones or curves else None
         self.tolls = self._flow_limiter = None
         if prices is not None:
             self.tolls = TollCollection(self._prices_at, layout, settings, model, seed, now)
         if limits is not None:
             self._flow_limiter = FlowLimiter(connection, layout, limits.cells)
-        self._last_period: Measurements | None = None
+        self._top_speeds = speeds.top_speeds
+        self._last_period: Measurements
         # By vehicle. SUMO measures timeLoss against the speeds that we have lowered, so it leaves this delay out.
         self.uncounted_delays: dict[str, float] = defaultdict(float)
 
-    @property
-    def needs_every_step(self) -> bool:
-        return self._meters is not None
-
     def step(self, now: float) -> None:
-        """Call it whenever SUMO has stepped."""
-        if self._meters and (metering := self._actions(now).metering):
-            self._meters.step(now, metering.rates[0])
+        """Call it whenever SUMO has stepped. Ramp meters need every step."""
+        if self.meters and (metering := self._actions(now).metering):
+            self.meters.step(now, metering.rates[0])
 
     def slow_vehicles(self, state: TrafficState, snapshot: Snapshot, elapsed: float) -> None:
         """Call it at every sample. It also counts the delay that SUMO leaves out."""
         limiter = self.lane_limiter
         if self.headways:
-            self.headways.act(state, snapshot, limiter.caps if limiter else None)
+            self.headways.act(state, snapshot)
         if limiter:
             with self._flow_limiter.at_normal_limits() if self._flow_limiter else nullcontext():
                 limiter.act(state.tracker, snapshot)
         self.count_limit_delay(elapsed)
-        if limiter:
-            self._add_delays(limiter.uncounted_losses(elapsed))
+        self._add_delays(self._top_speeds.uncounted_losses(elapsed))
 
     def count_limit_delay(self, elapsed: float) -> None:
         """Count what the flow limits have cost since the last call. Call it before `apply` changes their speeds."""
@@ -112,7 +108,7 @@ class SumoControlAdapter:
     def observe(self, begin: float, duration: float, traffic: Traffic) -> Tables:
         """Record the period that has ended, and return its rows. It does not query SUMO, which may have closed."""
         takings = self.tolls.takings(duration) if self.tolls else None
-        counts = self._meters.take_counts(duration) if self._meters else None
+        counts = self.meters.take_counts(duration) if self.meters else None
         period = Measurements(np.array([begin]), np.array([duration]), traffic, takings, counts)
         tables = self._controls.observe(period)
         self._last_period = period
@@ -125,14 +121,14 @@ class SumoControlAdapter:
     def apply(self) -> None:
         """Apply the controls' actions to SUMO, for the period after the observed one."""
         period = self._last_period
-        if self._flow_limiter and period:
+        if self._flow_limiter:
             limits = self._controls.actions(period.begins + period.durations / 2).flow_limits
             assert limits is not None
             self._flow_limiter.follow(period, limits.flows[0])
 
     def hand_back(self) -> None:
         """Undo the changes to SUMO, for a simulation that keeps running."""
-        for actuator in (self._flow_limiter, self.lane_limiter, self.headways, self._meters):
+        for actuator in (self._flow_limiter, self.lane_limiter, self.headways, self.meters):
             if actuator:
                 actuator.hand_back()
 
@@ -143,8 +139,8 @@ class SumoControlAdapter:
         yield from self._controls.notes()
         if self._flow_limiter:
             yield from self._flow_limiter.notes()
-        if self._meters:
-            yield from self._meters.notes()
+        if self.meters:
+            yield from self.meters.notes()
 
     def _actions(self, time: float) -> Actions:
         return self._controls.actions(np.array([time]))
@@ -163,11 +159,20 @@ class _SpeedFeedback:
     pace: float = 0.0
     excess: float = 0.0  # Vehicles that have passed in excess of the limit. Negative for a deficit.
     max_deficit: float = 0.0  # The largest deficit to compensate. It is 0 while the limit holds nobody back.
+    passed: float = 0.0  # Vehicles, while a limit held, ...
+    allowed: float = 0.0  # ... and those that it allowed.
     has_acted: bool = False
     has_surged: bool = False
 
+    @property
+    def is_exceeded(self) -> bool:
+        return self.passed > (1 + NOTED_EXCESS) * self.allowed
+
     def follow(self, flow: float, limit: float, duration: float, free_pace: float) -> None:
         """Correct the pace after a period, by a part of the error in the headway. Flows are in veh/s."""
+        if limit < np.inf:
+            self.passed += flow * duration
+            self.allowed += limit * duration
         if limit == np.inf or not self.lanes:
             self.pace = self.excess = self.max_deficit = 0.0
             return
@@ -202,16 +207,12 @@ class FlowLimiter:
         widths = [layout.cells[cell].lanes for cell in cells]
         # By limited cell: one for each lane group, and one for both together.
         self._feedbacks = [[_SpeedFeedback(lanes) for lanes in (*by_group, sum(by_group))] for by_group in widths]
-        self._passed, self._allowed = np.zeros((2, len(cells), len(LIMITED)))
 
     def follow(self, period: Measurements, limits: Array) -> None:
         """Update the speed limits. `limits` are the flow limits during the period, as [limited cell, LIMITED]."""
         duration = period.durations[0]
         by_group = period.traffic.flow[0][self._cells]
         passing = np.column_stack([by_group, by_group.sum(axis=1)])
-        holds = np.isfinite(limits)
-        self._passed[holds] += passing[holds] * duration
-        self._allowed[holds] += limits[holds] * duration
         self._adopt_external_speeds()
         paces = dict.fromkeys(self._normal_speeds, 0.0)  # Two limits may share an edge.
         for place, feedbacks, flows, cell_limits in zip(self._places, self._feedbacks, passing, limits, strict=True):
@@ -257,8 +258,8 @@ class FlowLimiter:
             self._set_speed(name, speed)
 
     def notes(self) -> Iterator[Note]:
-        is_exceeded = self._passed > (1 + NOTED_EXCESS) * self._allowed
-        if count := np.count_nonzero(is_exceeded.any(axis=1)):
+        count = sum(any(feedback.is_exceeded for feedback in of_limit) for of_limit in self._feedbacks)
+        if count:
             text = f"At {count} of the flow limits, SUMO let over {NOTED_EXCESS:.0%} more pass than the limit allows."
             yield Note(Topic.ROAD, f"{text} {WHY_EXCESS}", "flow_limits")
         if any(feedback.has_surged for of_limit in self._feedbacks for feedback in of_limit):

@@ -3,9 +3,7 @@
 Speed is limited by a lower top speed for each vehicle in the lane. The module `headways` limits the capacity.
 """
 
-from collections.abc import Iterator, Set
-from contextlib import suppress
-from itertools import compress
+from collections.abc import Set
 
 import numpy as np
 
@@ -29,7 +27,7 @@ class ManagedLaneLimiter:
     def __init__(self, connection: SumoConnection, speeds: SpeedCommands, curves: SpeedFlowCurves) -> None:
         self._connection = connection
         self._speeds = speeds
-        self._curves = curves
+        self.curves = curves
         cells = len(curves.capacity)
         self._density, self._flow = np.zeros((2, cells, 2))  # Exponential means, per lane.
         self.caps = np.full(cells, np.inf)  # By cell.
@@ -40,24 +38,18 @@ class ManagedLaneLimiter:
         density = period.traffic.density[0]
         self._density += weight * (density - self._density)
         self._flow += weight * (density * np.nan_to_num(period.traffic.speed[0]) - self._flow)
-        self.caps = cell_speed_caps(self._curves, self._density, self._flow)
+        self.caps = cell_speed_caps(self.curves, self._density, self._flow)
 
     def act(self, tracker: PositionTracker, snapshot: Snapshot) -> None:
         """Cap the vehicles that are in a slow part of a managed lane now, and let all others go."""
         axis = tracker.axis
-        is_managed = axis.group[snapshot.lanes] == MANAGED
-        positions = snapshot.positions[is_managed]
-        names = [tracker.names[slot] for slot in snapshot.slots[is_managed]]
-        caps = np.interp(positions + LOOK_AHEAD, axis.cell_middles, np.minimum(self.caps, axis.fastest))
-        free_flow_speeds = self._curves.speeds[axis.cell_of(positions), 0, 0]
-        is_limited = caps < NEARLY_FREE * free_flow_speeds
-        limited = compress(zip(names, caps.tolist(), strict=True), is_limited)
+        caps = np.interp(snapshot.positions + LOOK_AHEAD, axis.cell_middles, np.minimum(self.caps, axis.fastest))
+        free_flow_speeds = self.curves.speeds[snapshot.cells, 0, 0]
+        is_limited = (snapshot.groups == MANAGED) & (caps < NEARLY_FREE * free_flow_speeds)
+        limited = zip(tracker.names_of(snapshot.slots[is_limited]), caps[is_limited].tolist(), strict=True)
         wanted = {name: cap for name, cap in limited if name not in self._speeds.set_by_script}
         self._let_go(self._top_speeds.caps.keys() - wanted.keys())
         self._send_caps(wanted)
-
-    def uncounted_losses(self, elapsed: float) -> Iterator[tuple[str, float]]:
-        return self._top_speeds.uncounted_losses(elapsed)
 
     def hand_back(self) -> None:
         self._let_go(set(self._top_speeds.caps))
@@ -69,8 +61,6 @@ class ManagedLaneLimiter:
             self._top_speeds.cap(name, max(wanted[name], speed - MOST_SLOWING, SLOWEST))
 
     def _let_go(self, names: Set[str]) -> None:
-        for name in self._connection.existing(names):
-            with suppress(*self._connection.errors):  # A script may have removed it.
-                self._top_speeds.restore(name)
+        self._connection.undo_for(names, self._top_speeds.restore)
         for name in names:
             self._top_speeds.caps.pop(name, None)

@@ -11,6 +11,7 @@ from contextlib import suppress
 import numpy as np
 
 from sumo_bridge.bridge.bottlenecks import BottleneckZone
+from sumo_bridge.bridge.friction import ManagedLaneLimiter
 from sumo_bridge.bridge.link.top_speeds import most_dawdling
 from sumo_bridge.bridge.sense.positions import PositionTracker, Snapshot, grown
 from sumo_bridge.bridge.sense.traffic_state import TrafficState
@@ -47,18 +48,20 @@ IN_MANAGED_LANE = -2
 
 
 class Headways:
-    def __init__(self, connection: SumoConnection, zones: list[BottleneckZone], curves: SpeedFlowCurves | None) -> None:
+    def __init__(
+        self, connection: SumoConnection, zones: list[BottleneckZone], limiter: ManagedLaneLimiter | None
+    ) -> None:
         self._connection = connection
         self._vehicle = connection.vehicle
         self._zones = zones
-        self._curves = curves
+        self._limiter = limiter
         self._has_other_drivers = False  # At a bottleneck.
         self._places = np.zeros(0, np.int64)  # By slot, at the last sample.
         self._lengthened: dict[int, str] = {}  # By slot, the vehicles that have a longer time gap.
         self._own_parameters: dict[str, dict[str, str]] = {}  # Of the vehicles that are patient drivers now.
 
-    def act(self, state: TrafficState, snapshot: Snapshot, speed_caps: Array | None) -> None:
-        """Set the time gap of each vehicle that has come to another place. `speed_caps` are friction's, by cell."""
+    def act(self, state: TrafficState, snapshot: Snapshot) -> None:
+        """Set the time gap of each vehicle that has come to another place."""
         tracker = state.tracker
         self._has_other_drivers |= bool(self._zones and state.following_models - {"Krauss", ""})
         self._restore(snapshot.gone)
@@ -66,7 +69,7 @@ class Headways:
         self._places[snapshot.gone] = ELSEWHERE
         for zone in self._zones:
             zone.count_arrivals(state, snapshot)
-        places = self._places_of(state, snapshot, speed_caps)
+        places = self._places_of(state, snapshot)
         has_moved = places != self._places[snapshot.slots]
         self._places[snapshot.slots] = places
         for slot in snapshot.slots[has_moved].tolist():
@@ -79,14 +82,15 @@ class Headways:
         if self._has_other_drivers:
             yield OTHER_DRIVERS
 
-    def _places_of(self, state: TrafficState, snapshot: Snapshot, speed_caps: Array | None) -> Array:
+    def _places_of(self, state: TrafficState, snapshot: Snapshot) -> Array:
         places = np.full(len(snapshot.slots), ELSEWHERE)
-        if self._curves and speed_caps is not None:
+        limiter = self._limiter
+        if limiter:
             # Below its speed at capacity, the lane carries less anyway. A longer time gap would count friction twice.
-            speeds_at_capacity = self._curves.speeds[:, :, -1].min(axis=1)
-            is_fast = speed_caps >= speeds_at_capacity - SAME_SPEED
-            is_managed = state.axis.group[snapshot.lanes] == MANAGED
-            places[is_managed & is_fast[state.axis.cell_of(snapshot.positions)]] = IN_MANAGED_LANE
+            speeds_at_capacity = limiter.curves.speeds[:, :, -1].min(axis=1)
+            is_fast = limiter.caps >= speeds_at_capacity - SAME_SPEED
+            is_managed = snapshot.groups == MANAGED
+            places[is_managed & is_fast[snapshot.cells]] = IN_MANAGED_LANE
         for number, zone in enumerate(self._zones):
             places[zone.contains(state, snapshot)] = number
         return places
@@ -98,11 +102,11 @@ class Headways:
         time_gap = 0.0
         rate = GAP_RATE
         if is_in_bottleneck:
-            headway = self._zones[place].headway_in(tracker.axis.places[tracker.lane[slot]])
+            headway = self._zones[place].headway_in(tracker.place_of(slot))
             time_gap = self._at_bottleneck(name, headway)
             rate = BOTTLENECK_GAP_RATE
-        elif place == IN_MANAGED_LANE and self._curves:
-            time_gap = self._in_managed_lane(name, self._curves, int(tracker.axis.cell_of(tracker.position[slot])))
+        elif place == IN_MANAGED_LANE and self._limiter:
+            time_gap = self._in_managed_lane(name, self._limiter.curves, int(tracker.cells_of(slot)))
         if time_gap > self._vehicle.getTau(name):
             self._vehicle.openGap(name, time_gap, 0.0, GAP_DURATION, rate, GAP_BRAKING)
             self._lengthened[slot] = name
@@ -144,8 +148,6 @@ class Headways:
 
     def _restore(self, slots: list[int]) -> None:
         names = [self._lengthened.pop(slot) for slot in slots if slot in self._lengthened]
-        for name in self._connection.existing(names):
-            with suppress(*self._connection.errors):  # A script may have removed it.
-                self._release(name)
+        self._connection.undo_for(names, self._release)
         for name in names:
             self._own_parameters.pop(name, None)

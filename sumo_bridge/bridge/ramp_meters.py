@@ -7,6 +7,7 @@ others queue behind it by their own car-following. So SUMO counts the wait as lo
 import math
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -43,12 +44,6 @@ class ApproachLane(NamedTuple):
     bypass: Lane | None  # The bypass lane of its edge.
 
 
-class Approaching(NamedTuple):
-    name: str
-    to_line: float
-    on: ApproachLane
-
-
 class Braking(NamedTuple):
     deceleration: float
     step: float  # s between two decisions of the driver.
@@ -63,13 +58,25 @@ class Braking(NamedTuple):
         return min(room / self.step, math.sqrt(slowing**2 + 2 * self.deceleration * room) - slowing)
 
 
+@dataclass
+class Approaching:
+    """A vehicle before the stop line."""
+
+    name: str
+    vehicle_class: str  # Empty for one that does not drive onto the mainline.
+    on: ApproachLane = field(init=False)
+    to_line: float = field(init=False)
+    has_turn: bool = False
+    braking: Braking | None = None  # It is read when the vehicle first leads its lane.
+
+
 class RampMeters:
     def __init__(
         self, connection: SumoConnection, speeds: SpeedCommands, network: Network, meters: list[Meter]
     ) -> None:
         self._meters = [_StopLine(connection, speeds, network, meter) for meter in meters]
-        self._step = connection.simulation.getDeltaT()
-        self._time = connection.simulation.getTime()
+        self._step = connection.step_length
+        self._time = connection.time
         self._has_skipped_steps = False
 
     def step(self, now: float, rates: Array) -> None:
@@ -111,11 +118,8 @@ class _StopLine:
         self._lanes = list(_approach_lanes(network, meter))
         self._streets = _streets_behind(network, meter)
         self._turns = 1.0  # How many vehicles may go now.
-        self._before_line: dict[str, Approaching] = {}
-        self._classes: dict[str, str] = {}  # Of those vehicles. Empty for one that does not drive onto the mainline.
-        self._brakings: dict[str, Braking] = {}
+        self._before_line: dict[str, Approaching] = {}  # The nearest first.
         self._held_since: dict[str, float] = {}
-        self._have_turn = set[str]()
         self._released = self._bypassed = self.passed = self.unstopped = 0
         self._waiting_time = self._queue = 0.0
         self._next_sample = -math.inf
@@ -150,38 +154,34 @@ class _StopLine:
         """Find the vehicles before the line, the nearest first, and count those that have passed it."""
         by_lane = self._connection.each("lane_getLastStepVehicleIDs", [ramp_lane.lane.id for ramp_lane in self._lanes])
         lane_of = {name: ramp_lane for ramp_lane, names in zip(self._lanes, by_lane, strict=True) for name in names}
-        approaching = [
-            Approaching(name, lane_of[name].to_line - position, lane_of[name])
-            for name, position in self._connection.rows(list(lane_of), "vehicle_getLanePosition")
-        ]
-        approaching.sort(key=lambda car: car.to_line)
-        before_line = {car.name: car for car in approaching if car.to_line > 0}
-        for name, car in self._before_line.items():
-            if name not in before_line:
-                self._see_off(car)
-        for name in before_line:
-            if name not in self._classes:
-                self._classes[name] = self._vehicle.getVehicleClass(name) if self._joins_mainline(name) else ""
-        self._before_line = before_line
+        positions = self._connection.rows(list(lane_of), "vehicle_getLanePosition")
+        to_line = {name: lane_of[name].to_line - position for name, position in positions}
+        earlier = self._before_line
+        self._before_line = {}
+        for name in sorted(to_line, key=to_line.__getitem__):
+            if to_line[name] > 0:
+                car = earlier.pop(name) if name in earlier else self._meet(name)
+                self._before_line[name] = car
+                car.on = lane_of[name]
+                car.to_line = to_line[name]
+        for car in earlier.values():
+            self._see_off(car)
+
+    def _meet(self, name: str) -> Approaching:
+        joins_mainline = (self.ramp.edge, self.ramp.mainline_edge) in pairwise(self._vehicle.getRoute(name))
+        return Approaching(name, self._vehicle.getVehicleClass(name) if joins_mainline else "")
 
     def _see_off(self, car: Approaching) -> None:
         """The vehicle is no longer before the line. If it has not used its turn, the next vehicle gets that."""
-        name = car.name
-        self._brakings.pop(name, None)
-        had_turn = name in self._have_turn
-        self._have_turn.discard(name)
         # Otherwise it has turned off, arrived, parked or been removed.
-        has_passed = self._classes.pop(name) and self._is_on_road(name)
+        has_passed = car.vehicle_class and self._is_on_road(car.name)
         if has_passed and car.on.is_metered:
-            self._count_release(had_turn)
+            self._count_release(car.has_turn)
             return
         if has_passed:
             self._bypassed += 1
-        if had_turn:
+        if car.has_turn:
             self._turns += 1
-
-    def _joins_mainline(self, name: str) -> bool:
-        return (self.ramp.edge, self.ramp.mainline_edge) in pairwise(self._vehicle.getRoute(name))
 
     def _is_on_road(self, name: str) -> bool:
         return bool(self._connection.existing([name]) and self._vehicle.getLaneID(name))
@@ -194,15 +194,17 @@ class _StopLine:
             self._turns = max(-MAX_DEBT, self._turns - 1)
 
     def _send_to_bypass(self, elapsed: float) -> None:
-        for name, _, on in self._before_line.values():
-            if on.bypass and self._classes[name] in on.bypass.allowed and name not in self._have_turn:
-                self._vehicle.changeLane(name, on.bypass.index, elapsed)
+        for name, car in self._before_line.items():
+            bypass = car.on.bypass
+            if bypass and car.vehicle_class in bypass.allowed and not car.has_turn:
+                self._vehicle.changeLane(name, bypass.index, elapsed)
 
     def _give_turns(self, now: float) -> None:
         """The vehicle that has been held longest gets the next turn, so the lanes alternate. The others brake."""
         speeds = self._stopping_speeds()
         while speeds and self._turns >= 1:
-            self._have_turn.add(min(speeds, key=lambda name: self._held_since.get(name, now)))
+            held_longest = min(speeds, key=lambda name: self._held_since.get(name, now))
+            self._before_line[held_longest].has_turn = True
             self._turns -= 1
             speeds = self._stopping_speeds()
         self.hold_only(speeds, now)
@@ -211,26 +213,26 @@ class _StopLine:
         """For the first vehicle without a turn in each lane, if it is near enough to the line that it must brake."""
         firsts: dict[str, Approaching] = {}
         for car in self._before_line.values():
-            if car.on.is_metered and car.name not in self._have_turn and self._classes[car.name]:
+            if car.on.is_metered and car.vehicle_class and not car.has_turn:
                 firsts.setdefault(car.on.lane.id, car)
         speeds = {}
-        for name, to_line, _ in firsts.values():
-            braking = self._braking_of(name)
-            speed = self._vehicle.getSpeed(name)
-            allowed = braking.highest_speed(to_line - STOP_SHORT, speed)
+        for car in firsts.values():
+            if car.braking is None:
+                car.braking = self._braking_of(car.name)
+            braking = car.braking
+            speed = self._vehicle.getSpeed(car.name)
+            allowed = braking.highest_speed(car.to_line - STOP_SHORT, speed)
             if allowed < speed + SPEEDING_UP * braking.step:
-                speeds[name] = allowed
+                speeds[car.name] = allowed
         return speeds
 
     def _braking_of(self, name: str) -> Braking:
-        if name not in self._brakings:
-            connection = self._connection
-            step = self._vehicle.getActionStepLength(name)
-            skips_steps = step > connection.simulation.getDeltaT()  # SUMO then always moves it ballistically.
-            is_ballistic = skips_steps or is_true(connection.option("step-method.ballistic"))
-            deceleration = min(BRAKING, OF_OWN_BRAKING * self._vehicle.getDecel(name))
-            self._brakings[name] = Braking(deceleration, step, is_ballistic)
-        return self._brakings[name]
+        connection = self._connection
+        step = self._vehicle.getActionStepLength(name)
+        skips_steps = step > connection.step_length  # SUMO then always moves it ballistically.
+        is_ballistic = skips_steps or is_true(connection.option("step-method.ballistic"))
+        deceleration = min(BRAKING, OF_OWN_BRAKING * self._vehicle.getDecel(name))
+        return Braking(deceleration, step, is_ballistic)
 
     def _measure_queue(self) -> float:
         """The delayed vehicles before the line, and those that wait to depart there."""
@@ -285,15 +287,13 @@ def _streets_behind(network: Network, meter: Meter) -> list[Edge]:
     """The edges that lead to the ramp, within STREET_REACH of its start."""
     first = meter.ramp.road[0]
     distances = {first.id: 0.0}
-    unvisited = [first]
-    streets = []
-    while unvisited:
-        edge = unvisited.pop(0)
+    nearby = [first]  # It grows while it is searched.
+    for edge in nearby:
         for name in edge.incoming:
             if name not in distances:
                 street = network.edges[name]
-                streets.append(street)
                 distances[name] = distances[edge.id] + street.length
                 if distances[name] < STREET_REACH:
-                    unvisited.append(street)
-    return [street for street in streets if street not in meter.ramp.road]
+                    nearby.append(street)
+    reached = (network.edges[name] for name in distances)
+    return [street for street in reached if street not in meter.ramp.road]

@@ -29,7 +29,6 @@ from sumo_bridge.readers.sumo_files.config import Config, as_arguments, refuse_m
 from sumo_bridge.readers.sumo_files.messages import warning_notes
 from sumo_bridge.readers.sumo_files.own_types import restore_own_types
 from sumo_bridge.results.folder import RUN, SUMO_LOG, TRIPINFO
-from sumo_bridge.results.study_period import StudyPeriod
 from sumo_bridge.results.validated import surveyed_road_notes
 from sumo_bridge.results.writer import RunWriter
 from sumo_bridge.simulation.live_sumo.backend import exclusive, running_sumo
@@ -162,8 +161,8 @@ def _drive(
     else:  # The run ends with the period's trips, before or after its own end.
         has_end = False
         limit = study_period.end + LONGEST_CLEARING
-    last_trips = _LastTrips(api, study_period)
-    has_meters = controller.controls.needs_every_step
+    last_trips = _LastTrips(connection, study_period.end)
+    has_meters = controller.controls.meters is not None
     needs_every_step = has_meters or session.trips.needs_every_step
     # SUMO does not count a calibrator's vehicles as expected.
     may_skip = has_end and not api.calibrator.getIDCount() and not has_meters
@@ -180,7 +179,7 @@ def _drive(
             api.simulationStep()
         else:
             api.simulationStep(min(controller.next_tick, limit))
-        now = api.simulation.getTime()
+        now = connection.time
         expected = _expected(api)
         stepped = True
         if last_trips.have_ended(now):
@@ -197,17 +196,17 @@ def _drive(
 class _LastTrips:
     """The vehicles that were on the road, or waited to enter it, when the study period ended."""
 
-    def __init__(self, api: Any, study_period: StudyPeriod) -> None:
-        self._api = api
-        self._end = study_period.end
+    def __init__(self, connection: SumoConnection, end: float) -> None:
+        self._connection = connection
+        self._end = end
         self._names: set[str] | None = None
 
     def have_ended(self, now: float) -> bool:
         if now <= self._end:
             return False
-        vehicle = self._api.vehicle
+        vehicle = self._connection.vehicle
         if self._names is None:
-            waiting = self._api.simulation.getPendingVehicles()
+            waiting = self._connection.simulation.getPendingVehicles()
             self._names = {*vehicle.getIDList(), *vehicle.getTeleportingIDList(), *waiting}
         self._names.intersection_update(vehicle.getLoadedIDList())
         return not self._names

@@ -7,61 +7,44 @@ Hooks may wrap each other, so the newest must be removed first.
 
 from collections.abc import Callable
 from contextlib import ExitStack
-from typing import Any, Protocol
+from typing import Any, NamedTuple
 
 from sumo_bridge.simulation.live_sumo.connection import SumoConnection
 
-# TraCI's command and variable.
-GET_MODE = (0xA4, 0xB6)
-SET_MODE = (0xC4, 0xB6)
-SET_SPEED = (0xC4, 0x40)
 EXECUTE_MOVE = 0x7D
 SEND = "_sendCmd"  # The method of a traci Connection through which every command passes.
 
 
-class ModeListener(Protocol):
-    def mode_is_read(self, name: str) -> None: ...
-
-    def take_mode(self, name: str, mode: int) -> int:
-        """Returns the lane change mode to set instead."""
+class VehicleCommand(NamedTuple):
+    function: str  # In libsumo.
+    codes: tuple[int, int]  # TraCI's command and variable.
 
 
-def listen_to_modes(hooks: ExitStack, connection: SumoConnection, listener: ModeListener) -> None:
-    """Pass the script's use of lane change modes to `listener`."""
-
-    def on_get_mode(name: str) -> Any:
-        listener.mode_is_read(name)
-        return get_mode(name)
-
-    def on_set_mode(name: str, mode: int) -> Any:
-        return set_mode(name, listener.take_mode(name, mode))
-
-    def on_send(command: int, variable: Any, target: Any, layout: str = "", *values: Any) -> Any:
-        if (command, variable) == GET_MODE:
-            listener.mode_is_read(str(target))
-        elif (command, variable) == SET_MODE:
-            values = (listener.take_mode(str(target), int(values[0])),)
-        return send(command, variable, target, layout, *values)
-
-    if connection.in_process:
-        get_mode = _replace(hooks, connection, "vehicle_getLaneChangeMode", on_get_mode)
-        set_mode = _replace(hooks, connection, "vehicle_setLaneChangeMode", on_set_mode)
-    else:
-        send = _replace(hooks, connection, SEND, on_send)
+GET_MODE = VehicleCommand("vehicle_getLaneChangeMode", (0xA4, 0xB6))
+SET_MODE = VehicleCommand("vehicle_setLaneChangeMode", (0xC4, 0xB6))
+SET_SPEED = VehicleCommand("vehicle_setSpeed", (0xC4, 0x40))
 
 
-def listen_to_speeds(hooks: ExitStack, connection: SumoConnection, speed_is_set: Callable[[str, float], None]) -> None:
-    """Call `speed_is_set` before each setSpeed."""
+def intercept(
+    hooks: ExitStack, connection: SumoConnection, command: VehicleCommand, listener: Callable[..., Any]
+) -> None:
+    """Show `listener` the vehicle and the value of each such command. It may return another value to send."""
 
-    def hooked(*arguments: Any) -> Any:
-        if connection.in_process:
-            speed_is_set(*arguments)
-        elif arguments[:2] == SET_SPEED:
-            _, _, vehicle, _, speed = arguments
-            speed_is_set(str(vehicle), float(speed))
-        return original(*arguments)
+    def to_send(vehicle: Any, values: tuple[Any, ...]) -> tuple[Any, ...]:
+        if connection.is_sending:
+            return values
+        other_value = listener(str(vehicle), *values)
+        return values if other_value is None else (other_value,)
 
-    original = _replace(hooks, connection, "vehicle_setSpeed" if connection.in_process else SEND, hooked)
+    def on_call(vehicle: str, *values: Any) -> Any:
+        return original(vehicle, *to_send(vehicle, values))
+
+    def on_send(code: int, variable: Any, target: Any, layout: str = "", *values: Any) -> Any:
+        if (code, variable) == command.codes:
+            values = to_send(target, values)
+        return original(code, variable, target, layout, *values)
+
+    original = _replace(hooks, connection, command.function, on_call if connection.in_process else on_send)
 
 
 def after_half_steps(hooks: ExitStack, connection: SumoConnection, then: Callable[[], None]) -> None:
@@ -73,12 +56,17 @@ def after_half_steps(hooks: ExitStack, connection: SumoConnection, then: Callabl
             then()
         return answer
 
-    original = _replace(hooks, connection, "simulation_executeMove" if connection.in_process else SEND, hooked)
+    original = _replace(hooks, connection, "simulation_executeMove", hooked)
 
 
-def _replace(hooks: ExitStack, connection: SumoConnection, name: str, hook: Callable[..., Any]) -> Any:
-    """Put the hook in the place of a low-level function, until `hooks` closes. Returns that function."""
-    owner = connection.api._libsumo if connection.in_process else connection.api
+def _replace(hooks: ExitStack, connection: SumoConnection, function: str, hook: Callable[..., Any]) -> Any:
+    """Put the hook in the place of libsumo's `function`, or of traci's SEND, until `hooks` closes. Returns that."""
+    if connection.in_process:
+        owner = connection.api._libsumo
+        name = function
+    else:
+        owner = connection.api
+        name = SEND
     original = getattr(owner, name)
     setattr(owner, name, hook)
     hooks.callback(setattr, owner, name, original)

@@ -1,7 +1,8 @@
 """The commands that slow a vehicle. They never override a speed that the user's script has set."""
 
-from sumo_bridge.bridge.link.top_speeds import SAME_SPEED, TopSpeeds
+from sumo_bridge.bridge.link.top_speeds import TopSpeeds
 from sumo_bridge.simulation.live_sumo.connection import SumoConnection
+from sumo_bridge.simulation.live_sumo.live_road import SAME_SPEED
 
 USUAL_SPEED_MODE = 0b11111  # Every safety check is on.
 OWN_SPEED = -1  # For setSpeed: the driver chooses again.
@@ -15,21 +16,18 @@ class SpeedCommands:
     """
 
     def __init__(self, connection: SumoConnection, attached: bool) -> None:
+        self._connection = connection
         self._vehicle = connection.vehicle
-        self._simulation = connection.simulation
         self._attached = attached
         self.top_speeds = TopSpeeds(connection, attached)
         self.caps: dict[str, float] = {}
         self._slowing_until: dict[str, float] = {}
         # For vehicles that were there before the plugin attached, it is unknown whether a script has set their speed.
         self.set_by_script = set(self._vehicle.getIDList()) if attached else set()
-        self._is_sending = False
 
     def speed_is_set(self, name: str, speed: float) -> None:
         """Record that a script has set the vehicle's speed. A negative speed returns control to SUMO."""
-        if self._is_sending:
-            return
-        if speed >= 0:
+        if float(speed) >= 0:
             self.set_by_script.add(name)
         else:
             self.set_by_script.discard(name)
@@ -46,7 +44,7 @@ class SpeedCommands:
 
     def slow_down(self, name: str, speed: float, duration: float) -> None:
         """Slow the vehicle for a short time. That ends its cap."""
-        now = self._simulation.getTime()
+        now = self._connection.time
         self._vehicle.slowDown(name, speed, duration)
         self.caps.pop(name, None)
         self._slowing_until = {slowed: until for slowed, until in self._slowing_until.items() if until >= now}
@@ -54,16 +52,9 @@ class SpeedCommands:
 
     def cap(self, name: str, speed: float, now: float) -> None:
         if now > self._slowing_until.get(name, -1) and not self.is_scripted(name):
-            self._set_speed(name, speed)
+            self._connection.send_own(self._vehicle.setSpeed, name, speed)
             self.caps[name] = speed
 
     def release(self, name: str) -> None:
         if self.caps.pop(name, None) is not None:
-            self._set_speed(name, OWN_SPEED)
-
-    def _set_speed(self, name: str, speed: float) -> None:
-        self._is_sending = True
-        try:
-            self._vehicle.setSpeed(name, speed)
-        finally:
-            self._is_sending = False
+            self._connection.send_own(self._vehicle.setSpeed, name, OWN_SPEED)

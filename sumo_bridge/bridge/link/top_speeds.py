@@ -9,8 +9,7 @@ from typing import NamedTuple
 
 from sumo_bridge.readers.sumo_files.own_types import SLOWED_BY_FRICTION
 from sumo_bridge.simulation.live_sumo.connection import SumoConnection
-
-SAME_SPEED = 1e-6  # m/s
+from sumo_bridge.simulation.live_sumo.live_road import SAME_SPEED
 
 
 class SpeedCap(NamedTuple):
@@ -61,7 +60,7 @@ def most_dawdling(connection: SumoConnection, name: str) -> float:
     A driver alone falls half as far on average, and one in a platoon about this far.
     """
     vehicle = connection.vehicle
-    return max(0.0, vehicle.getImperfection(name)) * vehicle.getAccel(name) * connection.simulation.getDeltaT()
+    return max(0.0, vehicle.getImperfection(name)) * vehicle.getAccel(name) * connection.step_length
 
 
 def uncounted_loss(distance: float, lowered_speed: float, desired_speed: float) -> float:

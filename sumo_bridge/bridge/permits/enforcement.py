@@ -2,11 +2,10 @@
 
 Closing a lane would trap the vehicles in it. So the right belongs to the vehicle, and lasts until it can leave.
 
-A vehicle that is not entitled to the lane may be in it as a toll payer, as a violator, or while it leaves. `Violators`
-selects the cars that break the rule. `PermitLog` records these cases for permits.csv and the run's notes.
+A vehicle that is not entitled to the lane may be in it as a toll payer, as a violator, or while it leaves. `PermitLog`
+records these cases for permits.csv and the run's notes.
 """
 
-from collections import defaultdict
 from collections.abc import Iterator, Set
 from contextlib import suppress
 from enum import StrEnum
@@ -43,7 +42,7 @@ from sumo_bridge.results.folder import as_text
 from sumo_bridge.road.corridor.model import Corridor
 from sumo_bridge.road.corridor.roles import last_on_corridor
 from sumo_bridge.road.policy.opening import LaneOpening, find_opening, general_classes, permit_class
-from sumo_bridge.road.policy.rules import Policies
+from sumo_bridge.road.policy.rules import AreOpen, Policies
 from sumo_bridge.road.policy.vehicle_groups import Right, VehicleGroup, right_to_lane
 from sumo_bridge.simulation.live_sumo.connection import SumoConnection
 from sumo_bridge.simulation.live_sumo.live_road import LiveRoad
@@ -85,15 +84,17 @@ class Enforcement(AdmissionRules):
         openings = [find_opening(network, corridor) for corridor in corridors]
         self._general_classes = [general_classes(network, corridor) for corridor in corridors]
         self._lanes = [LanePermissions(connection, opening) for opening in openings]
-        self._classes = ClassChanges(connection, road)
+        self.classes = ClassChanges(connection, road)
         way = {lane for opening in openings for lane in opening.way}
         self._commitment = LaneCommitment(connection, network, layout, way)
-        self._now = connection.simulation.getTime()
+        self._now = connection.time
+        self._are_open: AreOpen
         self._switched: set[int] = set()  # The corridors whose lanes have opened or closed at this sample.
         self._not_entitled: set[int] = set()  # The slots of the vehicles without a free right to the restricted lane.
         self._leaving: set[int] = set()
         self._barred: set[int] = set()
-        self._violators = Violators([policy.violators_per_user for policy in policies])
+        self._violators: set[int] = set()
+        self._violators_due = [0.0] * len(corridors)  # Each lawful user adds a fraction of a violator.
         self._lost_class: set[str] = set()  # Vehicles whose temporary class was replaced, until `settle` sees them.
         self.log = PermitLog()
         self.tolls = tolls
@@ -114,7 +115,7 @@ class Enforcement(AdmissionRules):
         for corridor, opening in zip(self._corridors, openings, strict=True):
             lanes = [*sorted(opening.way), *feeding_lanes(self._network, corridor)]
             for name in without_right(self._connection, corridor, lanes):
-                self._classes.give(name, self._type_of(name), permit_class(corridor))
+                self.classes.give(name, self._type_of(name), permit_class(corridor))
 
     def _type_of(self, name: str) -> VehicleType:
         return self._types[self._vehicle.getTypeID(name)]
@@ -129,14 +130,14 @@ class Enforcement(AdmissionRules):
         offers = {name: vehicle.offer for name, vehicle in self._departing.items() if vehicle.offer}
         payers = self.tolls.departing_payers(offers) if self.tolls else ()
         for name, (own_type, k, group, right, _) in self._departing.items():
-            if self._lanes[k].are_open or right is Right.FREE:
+            if self._are_open[k] or right is Right.FREE:
                 vehicle_class = own_type.vehicle_class
             elif right is Right.EXEMPT or name in payers:
                 vehicle_class = group.class_with_right(self._corridors[k])
             else:
                 vehicle_class = group.class_without_right
-            if vehicle_class != self._classes.of(name, own_type):
-                self._classes.try_to_give(name, own_type, vehicle_class)
+            if vehicle_class != self.classes.of(name, own_type):
+                self.classes.try_to_give(name, own_type, vehicle_class)
                 departures.replan_lanes(name)
                 if name in payers:
                     departures.keep_lane(name)
@@ -157,15 +158,10 @@ class Enforcement(AdmissionRules):
         plan = self._plans.for_route(k, self._vehicle.getRoute(name), permit_class(self._corridors[k]), ANY_ARRIVAL)
         return self._plans.route_options(plan).may_be_managed(cell - self._first_cells[k])
 
-    @property
-    def retyped_vehicles(self) -> Set[str]:
-        """All that have had a temporary class, and so a type of their own in SUMO's outputs."""
-        return self._classes.ever_changed
-
     def _follow_policies(self) -> bool:
         """Open or restrict each corridor's lanes. Returns whether any permission has changed."""
-        are_open = self.policies.are_open(self._now)
-        changed = [lanes.follow(is_open) for lanes, is_open in zip(self._lanes, are_open, strict=True)]
+        self._are_open = self.policies.are_open(self._now)
+        changed = [lanes.follow(is_open) for lanes, is_open in zip(self._lanes, self._are_open, strict=True)]
         return any(changed)
 
     def follow_road(self) -> None:
@@ -177,13 +173,13 @@ class Enforcement(AdmissionRules):
         return self.tolls.paid.get(name, 0.0) if self.tolls else 0.0
 
     def own_type(self, name: str, seen: VehicleType) -> VehicleType:
-        change = self._classes.changed.get(name)
+        change = self.classes.changed.get(name)
         if change is None:
             return seen
         if seen.vehicle_class == change.lent:
             return change.own
         # A script or a device has given it another type.
-        del self._classes.changed[name]
+        del self.classes.changed[name]
         self._lost_class.add(name)
         return seen
 
@@ -194,15 +190,15 @@ class Enforcement(AdmissionRules):
         self._remove_vehicles(snapshot.gone, tracker)
         to_settle = self._review_tolls(tracker, now)
         self._now = now
-        are_open = self.policies.are_open(now)
-        self._switched = {k for k, lanes in enumerate(self._lanes) if lanes.are_open != are_open[k]}
+        were_open = self._are_open
         lanes_changed = self._follow_policies()
+        self._switched = {k for k, is_open in enumerate(self._are_open) if is_open != were_open[k]}
         self._admit_those_departing()
         to_settle += [slot for slot in self._leaving if not self._commitment.is_committed(tracker, slot)]
         if self._switched:
             to_settle += [slot for slot in self._not_entitled if tracker.corridor_of(slot) in self._switched]
             self._were_waiting = set(self._connection.simulation.getPendingVehicles())
-        if any(self._corridors[k].track.carriageways and not are_open[k] for k in self._switched):
+        if any(self._corridors[k].track.carriageways and were_open[k] for k in self._switched):
             self._reroute_waiting()
         return AdmissionReview(sorted({*to_settle, *self._barred_in_lane(tracker)}), lanes_changed)
 
@@ -210,7 +206,7 @@ class Enforcement(AdmissionRules):
         super().meet(tracker, types)
         for slot in types:
             name = tracker.names[slot]
-            if name in self._were_waiting or name in self._classes.ever_changed:
+            if name in self._were_waiting or name in self.classes.ever_changed:
                 self._were_waiting.discard(name)
                 self._vehicle.updateBestLanes(name)  # It may have chosen its lanes under other rights.
         if self.tolls:
@@ -224,11 +220,11 @@ class Enforcement(AdmissionRules):
             group = self.group(name, own_type, k)
             if slot in self._violators:
                 group = group.as_violator()
-            if self._right(group, k, self._lanes[k].are_open) is Right.TOLL:
+            if self._right(group, k, self._are_open[k]) is Right.TOLL:
                 customers.append(slot)
                 if not tolls.knows(slot):
                     value, _ = self.value_of_time(name)
-                    tolls.add(tracker, slot, group.toll_share, value, self._last_cell(name, k))
+                    tolls.add(slot, group.toll_share, value, self._last_cell(name, k))
         tolls.decide(tracker, np.array(customers, np.int64))
 
     def settle(self, tracker: PositionTracker, slot: int, own_type: VehicleType) -> Admission:
@@ -249,7 +245,7 @@ class Enforcement(AdmissionRules):
             return Admission(AdmissionStatus.ADMITTED, own_class)
 
         self._not_entitled.add(slot)
-        is_open = self._lanes[k].are_open
+        is_open = self._are_open[k]
         has_switched = k in self._switched
         if is_open:
             status = self._while_open(name, own_type, group, k)
@@ -263,20 +259,19 @@ class Enforcement(AdmissionRules):
                 self.log.unwilling.add(name)
         is_new_right = status is AdmissionStatus.ADMITTED and (has_switched or not is_open)  # Its route ignores it.
         if is_new_right and self._unsteered and corridor.track.carriageways:
-            self._classes.reroute(name, corridor, unless_within=FORK_AHEAD)
+            self.classes.reroute(name, corridor, unless_within=FORK_AHEAD)
         if has_switched:
             self._vehicle.updateBestLanes(name)
-        return Admission(status, self._classes.of(name, own_type))
+        return Admission(status, self.classes.of(name, own_type))
 
     def hand_back(self, tracker: PositionTracker, types: dict[int, VehicleType]) -> None:
         """Undo the policy, if SUMO keeps running. Vehicles in the managed lane keep a class that may drive on it."""
-        were_open = [lanes.are_open for lanes in self._lanes]
         for lanes in self._lanes:
             lanes.follow(False)
         on_road = set(self._vehicle.getIDList())
         loaded = set(self._vehicle.getLoadedIDList())
         for name in (self._departing.keys() - on_road) & loaded:
-            self._classes.give_back(name, self._departing[name].own_type)
+            self.classes.give_back(name, self._departing[name].own_type)
         if self._departures:
             self._departures.release(loaded)
         for slot in sorted(self._not_entitled):
@@ -289,10 +284,10 @@ class Enforcement(AdmissionRules):
             may_stay = (
                 k not in own_type.eligible_on
                 and self._commitment.is_committed(tracker, slot)
-                and (were_open[k] or name in self._classes.changed)
+                and (self._are_open[k] or name in self.classes.changed)
             )
-            if may_stay or not self._classes.try_to_give(name, own_type, own_type.vehicle_class, corridor):
-                self._classes.give(name, own_type, permit_class(corridor))
+            if may_stay or not self.classes.try_to_give(name, own_type, own_type.vehicle_class, corridor):
+                self.classes.give(name, own_type, permit_class(corridor))
             self._vehicle.updateBestLanes(name)
 
     def notes(self) -> Iterator[Note]:
@@ -306,13 +301,13 @@ class Enforcement(AdmissionRules):
             )
             yield Note(Topic.POLICY, text, "shut")
         limits = self._network.class_limits.values()
-        for own_class, lent in sorted(self._classes.swaps):
+        for own_class, lent in sorted(self.classes.swaps):
             if any(by_class.get(own_class) != by_class.get(lent) for by_class in limits):
                 text = f"Some '{own_class}' vehicles had the class '{lent}' on the corridor, and so its speed limits."
                 yield Note(Topic.POLICY, text, f"limits_{own_class}")
 
     def _while_open(self, name: str, own_type: VehicleType, group: VehicleGroup, k: int) -> AdmissionStatus:
-        self._classes.give_back(name, own_type)
+        self.classes.give_back(name, own_type)
         is_admitted = self._right(group, k, is_open=True) is Right.FREE
         return AdmissionStatus.ADMITTED if is_admitted else AdmissionStatus.BARRED
 
@@ -322,25 +317,31 @@ class Enforcement(AdmissionRules):
     def _while_restricted(
         self, tracker: PositionTracker, slot: int, own_type: VehicleType, group: VehicleGroup
     ) -> AdmissionStatus:
-        """Admit a vehicle without a free right if it violates, pays or is exempt.
+        """Admit a vehicle without a free right if it violates, pays or is exempt, and the lane's class fits its route.
 
-        Any other is barred. If it is in the lane or can no longer avoid it, it has the lane's class until it has left.
+        A car violates if it already is a violator, or if the corridor is at least one violator short.
+
+        Any other vehicle is barred. If it is in the lane or cannot avoid it, it has the lane's class until it has left.
         """
         name = tracker.names[slot]
         k = tracker.corridor_of(slot)
         corridor = self._corridors[k]
         right = self._right(group, k)
         permit = group.class_with_right(corridor)
-        if group.may_violate and self._admit_as_violator(slot, name, own_type, permit, k):
-            return AdmissionStatus.ADMITTED
-        if right is Right.TOLL and self._admit_as_payer(tracker, slot, own_type, permit):
-            return AdmissionStatus.ADMITTED
-        if right is Right.EXEMPT and self._lend_class(name, own_type, permit, k):
-            return AdmissionStatus.ADMITTED
-        had_access = k in self._switched or self._classes.of(name, own_type) in corridor.eligible_classes
+        violates = group.may_violate and (slot in self._violators or self._violators_due[k] >= 1)
+        pays = right is Right.TOLL and self.tolls and self.tolls.is_willing(slot)
+        if violates or pays or right is Right.EXEMPT:
+            if self.classes.try_to_give(name, own_type, permit, corridor):
+                if violates:
+                    self._add_violator(slot, name, k)
+                elif pays:
+                    self._add_payer(tracker, slot, k)
+                return AdmissionStatus.ADMITTED
+            self.log.refused.add(name)
+        had_access = k in self._switched or self.classes.of(name, own_type) in corridor.eligible_classes
         is_inside = tracker.is_in_managed_lane(slot)
         if is_inside or (had_access and self._commitment.is_committed(tracker, slot)):
-            self._classes.give(name, own_type, permit)
+            self.classes.give(name, own_type, permit)
             self._leaving.add(slot)
             return AdmissionStatus.LEAVING
         if had_access or (corridor.track.carriageways and self.policies[k].ever_opens):  # Its route may need the lane.
@@ -351,29 +352,25 @@ class Enforcement(AdmissionRules):
         self, name: str, own_type: VehicleType, corridor: Corridor, permit: str, without: str
     ) -> AdmissionStatus:
         """Bar the vehicle from the managed lane, unless it could then not finish its trip."""
-        if self._classes.try_to_give(name, own_type, without, corridor):
+        if self.classes.try_to_give(name, own_type, without, corridor):
             return AdmissionStatus.BARRED
-        if not self._classes.try_to_give(name, own_type, permit, corridor):  # Its route is blocked for another reason.
+        if not self.classes.try_to_give(name, own_type, permit, corridor):  # Its route is blocked for another reason.
             return AdmissionStatus.BARRED
         self.log.kept.add(name)
         return AdmissionStatus.LEAVING
 
-    def _admit_as_payer(self, tracker: PositionTracker, slot: int, own_type: VehicleType, permit: str) -> bool:
-        name = tracker.names[slot]
-        k = tracker.corridor_of(slot)
-        if self.tolls is None or not self.tolls.is_willing(slot) or not self._lend_class(name, own_type, permit, k):
-            return False
-        came_free = k in self._switched and self._commitment.is_committed(tracker, slot)
-        self.tolls.let_in(tracker, slot, came_free)
-        self._record(self.tolls.charge_if_inside(tracker, slot))  # It may have departed in the lane.
-        return True
+    def _add_violator(self, slot: int, name: str, k: int) -> None:
+        if slot not in self._violators:
+            self._violators.add(slot)
+            self._violators_due[k] -= 1
+            self.log.add(self._now, name, PermitReason.VIOLATOR)
+            if self.tolls:
+                self.tolls.remove([slot])
 
-    def _lend_class(self, name: str, own_type: VehicleType, permit: str, k: int) -> bool:
-        """Give the vehicle the class that the lane allows, unless its route is closed to that class."""
-        is_lent = self._classes.try_to_give(name, own_type, permit, self._corridors[k])
-        if not is_lent:
-            self.log.refused.add(name)
-        return is_lent
+    def _add_payer(self, tracker: PositionTracker, slot: int, k: int) -> None:
+        assert self.tolls
+        came_free = k in self._switched and self._commitment.is_committed(tracker, slot)
+        self._record(self.tolls.let_in(tracker, slot, came_free))
 
     def _last_cell(self, name: str, k: int) -> int:
         """The last cell of the corridor that the vehicle will drive, numbered in the whole layout."""
@@ -387,8 +384,8 @@ class Enforcement(AdmissionRules):
     def _review_tolls(self, tracker: PositionTracker, now: float) -> list[int]:
         if self.tolls is None:
             return []
-        changed, payments = self.tolls.review(tracker, now, np.array([lanes.are_open for lanes in self._lanes]))
-        self.log.overstayed.update(tracker.names[slot] for slot in self.tolls.overstaying(tracker, self._leaving))
+        changed, payments = self.tolls.review(tracker, now, np.array(self._are_open))
+        self.log.overstayed.update(tracker.names_of(self.tolls.overstaying(tracker, self._leaving)))
         self._record(payments)
         return changed
 
@@ -402,41 +399,27 @@ class Enforcement(AdmissionRules):
         slots = np.fromiter(self._barred, np.int64, len(self._barred))
         return slots[tracker.is_in_managed_lane(slots)].tolist()
 
-    def _count_user(self, corridor: int) -> None:
-        if not self._lanes[corridor].are_open:
-            self._violators.count_user(corridor)
-
-    def _admit_as_violator(self, slot: int, name: str, own_type: VehicleType, permit: str, k: int) -> bool:
-        """Admit a car as a violator if it already is one, or if the corridor is at least one violator short."""
-        is_new = slot not in self._violators
-        if is_new and not self._violators.is_due(k):
-            return False
-        if not self._lend_class(name, own_type, permit, k):
-            return False
-        if is_new:
-            self._violators.add(slot, k)
-            self.log.add(self._now, name, PermitReason.VIOLATOR)
-            if self.tolls:
-                self.tolls.remove([slot])
-        return True
+    def _count_user(self, k: int) -> None:
+        """The violators are a share of those who use the lane while it is restricted."""
+        if not self._are_open[k]:
+            due = self._violators_due[k] + self.policies[k].violators_per_user
+            self._violators_due[k] = min(MAX_VIOLATOR_SHORTFALL, due)
 
     def _remove_vehicles(self, slots: list[int], tracker: PositionTracker) -> None:
         """Forget the vehicles that have left the corridor, and give them their original class again."""
-        changed = self._classes.changed
-        lent = [tracker.names[slot] for slot in slots if tracker.names[slot] in changed]
+        changed = self.classes.changed
+        lent = [name for name in tracker.names_of(slots) if name in changed]
         existing = self._connection.existing(lent)
         for name in lent:
             if name in existing:
                 own_type = changed[name].own
-                self._classes.try_to_give(name, own_type, own_type.vehicle_class)
+                self.classes.try_to_give(name, own_type, own_type.vehicle_class)
             else:
                 del changed[name]
-        self._not_entitled.difference_update(slots)
-        self._leaving.difference_update(slots)
-        self._barred.difference_update(slots)
+        for tracked_slots in (self._not_entitled, self._leaving, self._barred, self._violators):
+            tracked_slots.difference_update(slots)
         if self.tolls:
             self.tolls.remove(slots)
-        self._violators.remove(slots)
 
     def _reroute_waiting(self) -> None:
         """Vehicles that wait to depart may have been routed over the managed carriageway while it was open to all."""
@@ -489,27 +472,3 @@ class PermitLog:
         if count := len((self.unwilling - payers) | self.overstayed):
             text = f"Vehicles that had not paid for a zone rode free in it until they could leave: {count:,}."
             yield Note(Topic.POLICY, text, "unpaid")
-
-
-class Violators:
-    def __init__(self, per_user: list[float]) -> None:
-        self._per_user = per_user  # By corridor.
-        # By corridor. Each lawful user adds a fraction of a violator.
-        self._shortfall: dict[int, float] = defaultdict(float)
-        self._slots: set[int] = set()
-
-    def __contains__(self, slot: int) -> bool:
-        return slot in self._slots
-
-    def count_user(self, corridor: int) -> None:
-        self._shortfall[corridor] = min(MAX_VIOLATOR_SHORTFALL, self._shortfall[corridor] + self._per_user[corridor])
-
-    def is_due(self, corridor: int) -> bool:
-        return self._shortfall[corridor] >= 1
-
-    def add(self, slot: int, corridor: int) -> None:
-        self._slots.add(slot)
-        self._shortfall[corridor] -= 1
-
-    def remove(self, slots: list[int]) -> None:
-        self._slots.difference_update(slots)

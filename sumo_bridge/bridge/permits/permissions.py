@@ -6,7 +6,7 @@ lane that it would be trapped without its right.
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -30,7 +30,7 @@ class LanePermissions:
     def __init__(self, connection: SumoConnection, opening: LaneOpening) -> None:
         self._lane = connection.lane
         self._opening = opening
-        self.are_open = False
+        self._are_open = False
         # Lanes still to be updated. A closed lane must wait: an update would reopen it.
         self._waiting: set[str] = set()
         self._were_set: set[str] = set()
@@ -41,8 +41,8 @@ class LanePermissions:
 
     def follow(self, is_open: bool) -> bool:
         """Open or restrict the lanes. Returns whether the permissions of any lane or lane marking have changed."""
-        switches = is_open != self.are_open
-        self.are_open = is_open
+        switches = is_open != self._are_open
+        self._are_open = is_open
         if switches:
             self._waiting = self._opening.lanes.keys() - self._waiting
             for (name, side), classes in self._opening.lines.items():
@@ -57,7 +57,7 @@ class LanePermissions:
 
     def reconnect(self) -> None:
         """Set the permissions again. SUMO opens a connection only if the lanes at both ends are open at that moment."""
-        if self.are_open or self._waiting:
+        if self._are_open or self._waiting:
             for name in sorted(self._opening.lanes):
                 self._set(name)
 
@@ -69,7 +69,7 @@ class LanePermissions:
         return is_in_use
 
     def _changed(self, now: Iterable[str], classes: VehicleClasses) -> list[str]:
-        return sorted(classes.union(now) if self.are_open else set(now) - classes)
+        return sorted(classes.union(now) if self._are_open else set(now) - classes)
 
 
 class ClassChange(NamedTuple):
@@ -171,7 +171,7 @@ class LaneCommitment:
         lane = tracker.lane[slot]
         place = axis.places[lane]
         name = axis.names[lane]
-        if self._moves_sideways and abs(place.across) == 1 and self._straddles(tracker.names[slot], name):
+        if self._moves_sideways and place.is_at_line and self._straddles(tracker.names[slot], name):
             return True
         if name not in self._feeding:
             return name in self._way
@@ -188,24 +188,14 @@ class LaneCommitment:
 
 def without_right(connection: SumoConnection, corridor: Corridor, lanes: Iterable[str]) -> list[str]:
     """The vehicles on these lanes whose class the corridor's managed lane does not allow, unless that is closed."""
-    vehicle = connection.vehicle
-    if not vehicle.getIDCount():
-        return []
     allowed = set[str]().union(*map(connection.lane.getAllowed, corridor.managed_lanes))
+    if permit_class(corridor) not in allowed:
+        return []
     names = (name for lane in lanes for name in connection.lane.getLastStepVehicleIDs(lane))
-    return [
-        name for name in names if permit_class(corridor) in allowed and vehicle.getVehicleClass(name) not in allowed
-    ]
+    return [name for name in names if connection.vehicle.getVehicleClass(name) not in allowed]
 
 
-def feeding_lanes(network: Network, corridor: Corridor) -> Iterator[str]:
+def feeding_lanes(network: Network, corridor: Corridor) -> list[str]:
     """The GP lanes that lead straight into a managed one."""
-    managed = set(corridor.managed_lanes)
-    for name, place in corridor.lanes.items():
-        if place.group is GP and not place.internal:
-            onward = network.edges[place.edge].outgoing.items()
-            ahead = (
-                f"{edge}_{link.to_lane}" for edge, links in onward for link in links if link.from_lane == place.index
-            )
-            if not managed.isdisjoint(ahead):
-                yield name
+    starts = {start for start, _, _ in network.links_at(set(corridor.managed_lanes))}
+    return [name for name, place in corridor.lanes.items() if place.group is GP and name in starts]

@@ -88,36 +88,35 @@ class TollCollection:
         self.paid: dict[str, float] = defaultdict(float)  # By vehicle.
 
     def knows(self, slot: int) -> bool:
-        return slot < len(self._customers) and self._customers["toll_share"][slot] > 0
+        return self._customers["toll_share"][slot] > 0
 
-    def add(self, tracker: PositionTracker, slot: int, toll_share: float, value: float, last_cell: int) -> None:
-        self._customers = grown(self._customers, len(tracker.names), 0)
+    def add(self, slot: int, toll_share: float, value: float, last_cell: int) -> None:
         self._customers[slot] = toll_share, value, last_cell, NONE, False, False, NONE, NONE
 
     def remove(self, slots: list[int]) -> None:
-        self._customers["toll_share"][[slot for slot in slots if slot < len(self._customers)]] = 0.0
+        self._customers["toll_share"][slots] = 0.0
 
     def is_willing(self, slot: int) -> bool:
         return self.knows(slot) and bool(self._customers["is_willing"][slot])
 
-    def let_in(self, tracker: PositionTracker, slot: int, came_free: bool) -> None:
+    def let_in(self, tracker: PositionTracker, slot: int, came_free: bool) -> list[Payment]:
+        """Returns the payment of a vehicle that is in the lane already, as it is if it has departed there."""
         self._customers["was_let_in"][slot] = True
         if came_free:
             interface = self._next_interface[tracker.cells_of(slot)]
             if interface != NONE:
                 self._customers["free_until"][slot] = self._zones.last_cells[interface]
-
-    def charge_if_inside(self, tracker: PositionTracker, slot: int) -> list[Payment]:
         if not tracker.is_in_managed_lane(slot):
             return []
-        slots = np.array([slot])
-        return self._charge(tracker, slots, tracker.cells_of(slots), self._last_sample)
+        return self._charge(tracker, np.array([slot]), self._last_sample)
 
     def review(self, tracker: PositionTracker, now: float, were_open: Array) -> tuple[list[int], list[Payment]]:
         """Return the slots of the drivers whose willingness has changed, and the payments since the last sample.
 
-        `were_open` says for each corridor whether its lane has been open to all since then.
+        `were_open` says for each corridor whether its lane has been open to all since then. Call it at every
+        sample, before the methods that take a new vehicle.
         """
+        self._customers = grown(self._customers, len(tracker.names), 0)
         customers = self._customers
         since = self._last_sample
         self._last_sample = now
@@ -127,9 +126,8 @@ class TollCollection:
         customers["was_let_in"][slots[rode_free]] = False
         slots = slots[~rode_free]
         inside = slots[tracker.is_in_managed_lane(slots) & customers["was_let_in"][slots]]
-        cells = tracker.cells_of(inside)
-        payments = self._charge(tracker, inside, cells, since)
-        self._payer_time += np.bincount(cells, minlength=len(self._payer_time)) * (now - since)
+        payments = self._charge(tracker, inside, since)
+        self._payer_time += np.bincount(tracker.cells_of(inside), minlength=len(self._payer_time)) * (now - since)
         if post(self.drivers, self._prices_at(now)) or self._prices_changed:
             customers["decided_at"] = NONE
             self._prices_changed = False
@@ -165,9 +163,10 @@ class TollCollection:
         """Take the lane choice model's split ratios, as [interface, from group, to group, role]."""
         self.drivers.entering[:] = splits[: len(self.drivers.entering), GP, MANAGED, CHOOSING]
 
-    def _charge(self, tracker: PositionTracker, inside: Array, cells: Array, time: float) -> list[Payment]:
+    def _charge(self, tracker: PositionTracker, inside: Array, time: float) -> list[Payment]:
         """Charge the vehicles in the managed lane, once for each zone that they have entered."""
         zones = self._zones
+        cells = tracker.cells_of(inside)
         paid = self._customers["paid_zone"][inside]
         due = np.where(paid == zones.of_cell[cells], paid, zones.entered_in[cells])
         due = np.where(cells > self._customers["free_until"][inside], due, paid)
@@ -204,8 +203,7 @@ class TollCollection:
         due = ~past & (interfaces != customers["decided_at"][slots])
         slots = slots[due]
         interfaces = interfaces[due]
-        names = [tracker.names[slot] for slot in slots.tolist()]
-        can_afford = self._would_pay(names, customers[slots], interfaces)
+        can_afford = self._would_pay(tracker.names_of(slots.tolist()), customers[slots], interfaces)
         has_paid = paid_zones[due] >= zones.zone_after[interfaces]
         is_willing = can_afford | has_paid
         customers["is_willing"][slots] = is_willing

@@ -4,8 +4,9 @@
 extends it for other policies.
 """
 
+from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -18,7 +19,7 @@ from sumo_bridge.bridge.sense.route_plans import RoutePlan, RoutePlans
 from sumo_bridge.common.clock import SAME_TIME
 from sumo_bridge.readers.sumo_files.demand import ONE_VEHICLE, DeclaredDemand, number_in, shared_type
 from sumo_bridge.readers.sumo_files.network import edge_of
-from sumo_bridge.road.corridor.model import Layout
+from sumo_bridge.road.corridor.model import LanePlace, Layout
 from sumo_bridge.road.corridor.roles import Arrival
 from sumo_bridge.road.policy.occupancy import Occupancies, OccupancyClass, TypeOccupancy
 from sumo_bridge.road.policy.rules import Policies
@@ -43,7 +44,6 @@ class VehicleTypes:
         self._connection = connection
         self._layout = layout
         self._occupancies = occupancies
-        self._step = connection.simulation.getDeltaT()
         self._known: dict[str, VehicleType] = {}
         self._strategic: dict[str, bool] = {}
 
@@ -51,14 +51,16 @@ class VehicleTypes:
         if name in self._known:
             return self._known[name]
         api = self._connection.api.vehicletype
-        vehicle_class = api.getVehicleClass(name)
-        slow_to_act = api.getActionStepLength(name) > self._step + SAME_TIME
-        occupancy = self._occupancies.of_type(name, vehicle_class)
-        eligible_on = self._layout.eligible_on(name, vehicle_class)
-        vehicle_type = VehicleType(vehicle_class, eligible_on, occupancy, slow_to_act)
+        slow_to_act = api.getActionStepLength(name) > self._connection.step_length + SAME_TIME
+        vehicle_type = self.with_class(name, api.getVehicleClass(name), slow_to_act)
         if ONE_VEHICLE not in name:  # Such a type changes whenever the policy sets or restores the vehicle's class.
             self._known[name] = vehicle_type
         return vehicle_type
+
+    def with_class(self, name: str, vehicle_class: str, slow_to_act: bool = False) -> VehicleType:
+        """It does not ask SUMO, which may have closed."""
+        occupancy = self._occupancies.of_type(name, vehicle_class)
+        return VehicleType(vehicle_class, self._layout.eligible_on(name, vehicle_class), occupancy, slow_to_act)
 
     def forget(self) -> None:
         self._known.clear()
@@ -175,9 +177,12 @@ class Driver:
 
     name: str
     slot: int
+    tracker: PositionTracker
     type: VehicleType
     strategic: bool  # Its lane change model looks ahead along the route.
     leaving: bool  # It must leave the managed lane at the next egress, and stay out.
+    plan: RoutePlan = field(init=False)  # `Fleet.replan` sets it.
+    is_dismissed: bool = False  # It has left the corridors, or a new `Driver` stands for the vehicle.
     mode_allows_route: bool = True  # No script has switched off the lane changes that its route needs.
     desired_speed: float | None = None  # On the open road. It is read at its first choice.
     route_id: str = ""
@@ -193,6 +198,24 @@ class Driver:
     def finds_own_way(self) -> bool:
         return self.strategic and self.mode_allows_route
 
+    @property
+    def place(self) -> LanePlace:
+        return self.tracker.place_of(self.slot)
+
+    @property
+    def lane(self) -> str:
+        return self.tracker.axis.names[self.tracker.lane.item(self.slot)]
+
+    @property
+    def on_axis(self) -> float:
+        """Its position on the common axis of all corridors."""
+        return self.tracker.position.item(self.slot)
+
+    @property
+    def position(self) -> float:
+        """On its own corridor."""
+        return self.on_axis - self.tracker.axis.offsets[self.tracker.corridor_of(self.slot)]
+
 
 class Fleet:
     """Holds the route plan, type and persons of every vehicle, by slot. Eligible vehicles are also in `drivers`."""
@@ -205,7 +228,9 @@ class Fleet:
         types: VehicleTypes,
         arrivals: TripEnds,
         admission: AdmissionRules,
+        attached: bool,
     ) -> None:
+        self._attached = attached
         self._connection = connection
         self._tracker = tracker
         self._plans = plans
@@ -218,17 +243,17 @@ class Fleet:
         self.persons = np.zeros(0)
         self.type_of: dict[int, VehicleType] = {}
 
-    def plan_of(self, driver: Driver) -> RoutePlan:
-        return self._plans.by_number[self.plan_numbers.item(driver.slot)]
+    def plans_of(self, slots: Iterable[int]) -> list[RoutePlan]:
+        return [self._plans.by_number[self.plan_numbers[slot]] for slot in slots]
 
-    def add_vehicles(self, slots: list[int], attached: bool) -> list[Driver]:
+    def add_vehicles(self, slots: list[int]) -> list[Driver]:
         """Add vehicles that are new or have changed type. Returns the eligible ones, which have no plan yet."""
         tracker = self._tracker
         admission = self._admission
         size = len(tracker.names)
         self.plan_numbers = grown(self.plan_numbers, size, 0)
         self.persons = grown(self.persons, size, 0)
-        names = self._names_in(slots)
+        names = tracker.names_of(slots)
         type_names = list(self._connection.each("vehicle_getTypeID", names))
         types = [admission.own_type(name, self.types[kind]) for name, kind in zip(names, type_names, strict=True)]
         admission.meet(tracker, dict(zip(slots, types, strict=True)))
@@ -243,11 +268,11 @@ class Fleet:
                 continue
             type_in_sumo = own_type._replace(vehicle_class=vehicle_class)
             strategic = self.types.is_strategic(type_name, name)
-            driver = Driver(name, slot, type_in_sumo, strategic, leaving=status is AdmissionStatus.LEAVING)
+            driver = Driver(name, slot, tracker, type_in_sumo, strategic, leaving=status is AdmissionStatus.LEAVING)
             self.drivers[slot] = self.by_name[name] = driver
             joined.append(driver)
         self._plan(barred)
-        if attached:
+        if self._attached:
             modes = self._connection.each("vehicle_getLaneChangeMode", [driver.name for driver in joined])
             for driver, mode in zip(joined, modes, strict=True):
                 self.take_mode(driver, mode)
@@ -255,6 +280,7 @@ class Fleet:
 
     def dismiss(self, driver: Driver) -> None:
         del self.drivers[driver.slot], self.by_name[driver.name]
+        driver.is_dismissed = True
 
     def take_mode(self, driver: Driver, mode: int) -> None:
         """Record the lane change mode that a script has set for the driver."""
@@ -266,7 +292,7 @@ class Fleet:
     def retyped(self, slots: list[int]) -> list[int]:
         """The slots of the vehicles whose type has changed since they were added."""
         self.types.forget()
-        names = self._names_in(slots)
+        names = self._tracker.names_of(slots)
         admission = self._admission
         seen = zip(slots, names, self._connection.each("vehicle_getTypeID", names), strict=True)
         return [
@@ -282,29 +308,22 @@ class Fleet:
         occupants.changed = set()
         return [slot for slot in slots if self._tracker.names[slot] in changed]
 
-    def replan(self, drivers: list[Driver], attached: bool) -> list[Driver]:
+    def replan(self, drivers: Iterable[Driver]) -> list[Driver]:
         """Bring plans up to date with routes and stops. Returns the drivers whose plan may have changed."""
-        each = self._connection.each
         names = [driver.name for driver in drivers]
-        # Only a user's script can add a stop without giving the vehicle a new route.
-        stopping = each("vehicle_getNextStops", names) if attached else [False] * len(names)
         changed = []
-        for driver, route_id, stops in zip(drivers, each("vehicle_getRouteID", names), stopping, strict=True):
-            if route_id != driver.route_id or driver.has_stop or stops:
+        for name, route_id, stops in self._connection.rows(names, "vehicle_getRouteID", "vehicle_getNextStops"):
+            driver = self.by_name[name]
+            # Only a user's script can add a stop without giving the vehicle a new route.
+            if route_id != driver.route_id or driver.has_stop or (stops and self._attached):
                 driver.route_id = route_id
+                driver.has_stop = bool(stops) and self._stops_on_corridor(name)
                 changed.append(driver)
-        names = [driver.name for driver in changed]
-        for driver, stops in zip(changed, each("vehicle_getNextStops", names), strict=True):
-            driver.has_stop = bool(stops) and self._stops_on_corridor(driver.name)
         if self._plans.by_route:  # Another route would skip a via edge.
-            for driver, via in zip(changed, each("vehicle_getVia", names), strict=True):
-                driver.has_stop |= not self._tracker.axis.edges.isdisjoint(via)
+            for name, via in self._connection.rows([driver.name for driver in changed], "vehicle_getVia"):
+                self.by_name[name].has_stop |= not self._tracker.axis.edges.isdisjoint(via)
         self._plan([driver.slot for driver in changed])
         return changed
-
-    def _names_in(self, slots: list[int]) -> list[str]:
-        names = self._tracker.names
-        return [names[slot] for slot in slots]
 
     def _stops_on_corridor(self, name: str) -> bool:
         edges = self._tracker.axis.edges
@@ -312,7 +331,7 @@ class Fleet:
 
     def _plan(self, slots: list[int]) -> None:
         """Give each vehicle the plan for the rest of its route. One that is not steered has a plan without a class."""
-        routes = self._connection.rows(self._names_in(slots), "vehicle_getRoute", "vehicle_getRouteIndex")
+        routes = self._connection.rows(self._tracker.names_of(slots), "vehicle_getRoute", "vehicle_getRouteIndex")
         for_route = self._plans.for_route
         for slot, (name, route, index) in zip(slots, routes, strict=True):
             corridor = self._tracker.corridor_of(slot)
@@ -324,3 +343,5 @@ class Fleet:
                 vehicle_class = driver.type.vehicle_class
                 plan = for_route(corridor, ahead, vehicle_class, arrival, driver.finds_own_way, driver.leaving)
             self.plan_numbers[slot] = plan.number
+            if driver:
+                driver.plan = plan

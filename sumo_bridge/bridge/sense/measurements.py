@@ -12,11 +12,11 @@ import numpy as np
 
 from sumo_bridge.bridge.sense.positions import CorridorAxis, Snapshot
 from sumo_bridge.bridge.sense.traffic_state import TrafficState
-from sumo_bridge.common.jit import kernel, lean_kernel
+from sumo_bridge.common.jit import kernel
 from sumo_bridge.common.notes import Note, Topic
 from sumo_bridge.common.settings import Settings
 from sumo_bridge.lane_choice.node import Array, Node
-from sumo_bridge.results.columns import Traffic, ratio
+from sumo_bridge.results.columns import Traffic, or_else, ratio
 from sumo_bridge.results.run_notes import MANY
 from sumo_bridge.results.totals import PersonFlows
 from sumo_bridge.road.corridor.detect.cells import usual_class
@@ -36,9 +36,9 @@ from sumo_bridge.road.corridor.nodes import (
     redistribute_roles,
 )
 from sumo_bridge.simulation.controls.node_context import approaches
+from sumo_bridge.simulation.controls.toll_zones import NO_INTERFACE
 
 NOT_NEW = -1  # The entry cell of a vehicle that was already on the corridor.
-NO_INTERFACE = -1
 
 
 class CountingSample(NamedTuple):
@@ -79,125 +79,86 @@ class _Landmarks(NamedTuple):
     loops: Array
     entrances: Array
     exits: Array
-    groups: Array  # By lane.
 
 
 class VirtualDetectors:
     def __init__(self, axis: CorridorAxis) -> None:
         self._axis = axis
+        self._marks = _Landmarks(axis.cell_starts[1:], axis.cell_middles, axis.entrances, axis.exits)
         # How often a vehicle appeared or disappeared, and how often that was far from an entrance or exit.
         self.ends = self.stray_ends = 0
 
     def count(self, samples: Iterable[CountingSample], duration: float) -> tuple[CellSums, SampledVehicles]:
-        axis = self._axis
+        marks = self._marks
         placed = []
-        marks = _Landmarks(axis.cell_starts[1:], axis.cell_middles, axis.entrances, axis.exits, axis.group)
-        sums = CellSums(*np.zeros((len(CellSums._fields), len(axis.cell_middles), 2)))
+        sums = CellSums(*np.zeros((len(CellSums._fields), len(marks.loops), 2)))
         for seen, elapsed, plans, limit_factors, persons, gone_persons in samples:
-            reach = axis.fastest * elapsed
-            cells, entry_cells, strays = _count_present(
-                marks, sums, seen.lanes, seen.positions, seen.previous, limit_factors, persons, elapsed, duration, reach
-            )
-            strays += _count_gone(marks, sums, seen.gone_lanes, seen.gone_positions, gone_persons, reach)
+            reach = self._axis.fastest * elapsed
+            weight = elapsed / duration
+            vehicles = seen.cells, seen.groups, seen.positions, seen.previous, limit_factors, persons
+            entry_cells, strays = _count_present(marks, sums, vehicles, weight, duration, reach)
+            strays += _count_gone(marks, sums, seen.gone_groups, seen.gone_positions, gone_persons, reach)
             self.stray_ends += strays
             self.ends += len(seen.new) + len(seen.gone)
-            weights = np.full(len(cells), elapsed / duration)
-            placed.append(SampledVehicles(seen.lanes, plans, weights, cells, entry_cells))
+            placed.append(SampledVehicles(seen.lanes, plans, np.full(len(plans), weight), seen.cells, entry_cells))
         return sums, SampledVehicles(*map(np.concatenate, zip(*placed, strict=True)))
 
 
 @kernel
 def _count_present(
-    marks: _Landmarks,
-    sums: CellSums,
-    lanes: Array,
-    positions: Array,
-    previous: Array,
-    limit_factors: Array,
-    persons: Array,
-    elapsed: float,
-    duration: float,
-    reach: float,
-) -> tuple[Array, Array, int]:
-    """Returns each vehicle's cell and entry cell, and the number of new ones beyond `reach` of an entrance."""
-    cells = np.empty(len(lanes), np.int64)
-    entry_cells = np.empty(len(lanes), np.int64)
+    marks: _Landmarks, sums: CellSums, vehicles: tuple[Array, ...], weight: float, duration: float, reach: float
+) -> tuple[Array, int]:
+    """Returns each vehicle's entry cell, and the number of new ones beyond `reach` of an entrance."""
+    boundaries, loops, entrances, _ = marks
+    cells, groups, positions, previous, limit_factors, persons = vehicles
+    entry_cells = np.full(len(cells), NOT_NEW)
     strays = 0
-    weight = elapsed / duration
     for k, position in enumerate(positions):
-        cell = _count_up_to(marks.boundaries, position)
-        group = marks.groups[lanes[k]]
-        cells[k] = cell
-        entry_cells[k] = NOT_NEW
+        cell = cells[k]
+        group = groups[k]
+        start = previous[k]
         sums.vehicles[cell, group] += weight
         sums.limit_factors[cell, group] += weight * limit_factors[k]
-        if not math.isnan(previous[k]):
-            _count_move(marks, sums, group, previous[k], position, elapsed, duration)
-            _pass_loops(marks, sums, group, previous[k], position, persons[k])
-            continue
-        entrance = marks.entrances[max(_count_up_to(marks.entrances, position) - 1, 0)]
-        if position - entrance <= reach:
-            # A ramp belongs to the nearest cell boundary, so it feeds the cell whose middle comes next.
-            entry_cells[k] = min(_count_before(marks.loops, entrance), len(marks.loops) - 1)
-            _pass_loops(marks, sums, group, entrance, position, persons[k])
-        else:
+        if math.isnan(start):
+            start = entrances[max(np.searchsorted(entrances, position, "right") - 1, 0)]
+            if position - start <= reach:
+                # A ramp belongs to the nearest cell boundary, so it feeds the cell whose middle comes next.
+                cell = min(np.searchsorted(loops, start), len(loops) - 1)
+            else:
+                start = position
+                strays += 1
             entry_cells[k] = cell
-            strays += 1
-        sums.joined[entry_cells[k], group] += 1
-    return cells, entry_cells, strays
+            sums.joined[cell, group] += 1
+        else:
+            end = max(start, position)  # Lanes of different lengths can make a vehicle appear to move backwards.
+            halfway = np.searchsorted(boundaries, (start + end) / 2, "right")
+            sums.timed[halfway, group] += weight
+            sums.speeds[halfway, group] += (end - start) / duration
+        _pass_loops(loops, sums, group, start, position, persons[k])
+    return entry_cells, strays
 
 
 @kernel
-def _count_gone(marks: _Landmarks, sums: CellSums, lanes: Array, last_seen: Array, persons: Array, reach: float) -> int:
+def _count_gone(
+    marks: _Landmarks, sums: CellSums, groups: Array, last_seen: Array, persons: Array, reach: float
+) -> int:
     """Count departed vehicles at the loops up to the next exit. Returns how many were beyond `reach` of that exit."""
+    _, loops, _, exits = marks
     strays = 0
     for k, position in enumerate(last_seen):
-        exit_point = marks.exits[min(_count_before(marks.exits, position), len(marks.exits) - 1)]
+        exit_point = exits[min(np.searchsorted(exits, position), len(exits) - 1)]
         if exit_point - position <= reach:
-            _pass_loops(marks, sums, marks.groups[lanes[k]], position, exit_point, persons[k])
+            _pass_loops(loops, sums, groups[k], position, exit_point, persons[k])
         else:
             strays += 1
     return strays
 
 
-@lean_kernel
-def _count_move(
-    marks: _Landmarks, sums: CellSums, group: int, start: float, end: float, elapsed: float, duration: float
-) -> None:
-    end = max(start, end)  # Lanes of different lengths can make a vehicle appear to move backwards.
-    halfway = _count_up_to(marks.boundaries, (start + end) / 2)
-    sums.timed[halfway, group] += elapsed / duration
-    sums.speeds[halfway, group] += (end - start) / duration
-
-
-@lean_kernel
-def _pass_loops(marks: _Landmarks, sums: CellSums, group: int, start: float, end: float, persons: float) -> None:
-    for loop in range(_count_up_to(marks.loops, start), _count_up_to(marks.loops, end)):
+@kernel
+def _pass_loops(loops: Array, sums: CellSums, group: int, start: float, end: float, persons: float) -> None:
+    for loop in range(np.searchsorted(loops, start, "right"), np.searchsorted(loops, end, "right")):
         sums.passed[loop, group] += 1
         sums.persons_passed[loop, group] += persons
-
-
-@lean_kernel
-def _count_up_to(ordered: Array, position: float) -> int:
-    """The number of values at or below `position`, like bisect_right."""
-    low = 0
-    high = len(ordered)
-    while low < high:
-        middle = (low + high) // 2
-        if ordered[middle] <= position:
-            low = middle + 1
-        else:
-            high = middle
-    return low
-
-
-@lean_kernel
-def _count_before(ordered: Array, position: float) -> int:
-    """The number of values below `position`, like bisect_left."""
-    count = _count_up_to(ordered, position)
-    while count and ordered[count - 1] == position:
-        count -= 1
-    return count
 
 
 class TrafficSensor:
@@ -253,7 +214,7 @@ class TrafficSensor:
         means = self._means
         plans = state.plans
         numbers = state.fleet.plan_numbers[snapshot.slots]
-        groups = state.axis.group[snapshot.lanes]
+        groups = snapshot.groups
         roles = np.zeros(means.heading_on.shape)
         for n, (corridor, interface) in enumerate(self.layout.interfaces):
             coming = snapshot.positions < state.axis.offsets[corridor] + interface.end
@@ -279,9 +240,9 @@ class TrafficSensor:
         """[interface]: where the choosing vehicles that approach it will leave the corridor, as a mean. NaN if none."""
         state = self._state
         slots = self._present
-        plans = [state.plans.by_number[number] for number in state.fleet.plan_numbers[slots].tolist()]
+        plans = state.fleet.plans_of(slots)
         exits = np.array([plan.exit_point.position for plan in plans])
-        is_near = approaches(self.layout)[:, state.axis.cell_of(state.tracker.position[slots])]
+        is_near = approaches(self.layout)[:, state.tracker.cells_of(slots)]
         for n, vehicle in np.argwhere(is_near).tolist():
             is_near[n, vehicle] = state.plans.role(plans[vehicle], n) is CHOOSING
         return ratio(is_near @ exits, is_near.sum(axis=1))
@@ -314,7 +275,7 @@ class TrafficSensor:
         self.layout = layout
         self._has_class_limits = bool(self._state.road.network.class_limits)
         means = self._means
-        limit_factors = np.nan_to_num(ratio(self._limit_factors, means.vehicles), nan=1.0)
+        limit_factors = or_else(ratio(self._limit_factors, means.vehicles), 1.0)
         cells = cells_of(layout, cell_diagrams(layout, self._settings.diagram, limit_factors))
         nodes = interface_nodes(layout, cells)
         self._cells: CellArrays = cells

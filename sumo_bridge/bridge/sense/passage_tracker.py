@@ -2,6 +2,7 @@
 
 from bisect import bisect
 from collections import Counter
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from sumo_bridge.bridge.sense.fleet import Driver, Unsteered
 from sumo_bridge.bridge.sense.passages import Passage, PassageLog
 from sumo_bridge.bridge.sense.positions import CorridorAxis, Snapshot, grown
-from sumo_bridge.bridge.sense.traffic_state import RemovedDriver, Sample, TrafficState
+from sumo_bridge.bridge.sense.traffic_state import RemovedDrivers, Sample, TrafficState
 from sumo_bridge.road.corridor.model import BOUND_GP, CHOOSING, INELIGIBLE, MANAGED, Group, Layout
 
 LEAD = 250.0  # m before an access point at which drivers are instructed: two lane changes at freeway speed.
@@ -66,7 +67,6 @@ def windows_of(layout: Layout, axis: CorridorAxis) -> list[DecisionWindow]:
 class PassageEvents(NamedTuple):
     """What has happened to eligible vehicles since the last sample. The fields are in the order of processing."""
 
-    gone: list[RemovedDriver]
     ended: list[tuple[Driver, Passage]]
     replanned: list[Driver]
     begun: list[Driver]  # Leaders first.
@@ -83,14 +83,12 @@ class PassageTracker:
         self.stayed_in: set[str] = set()  # Vehicles without a right to the managed lane that missed an egress.
         self._parked: set[str] = set()  # Vehicles that left the lanes for a stop, and are already counted.
         self._in_order: list[DecisionWindow] = []
-        self._ends: list[float] = []
 
     def take_up(self, layout: Layout) -> None:
         """Start to track the layout's interfaces. Some of them may be new."""
         if len(layout.interfaces) != len(self.windows):
             self._in_order = windows_of(layout, self._state.axis)
             self.windows = {window.interface: window for window in self._in_order}
-            self._ends = [window.end for window in self._in_order]
             self._check_at = grown(self._check_at, len(self._state.tracker.names), NEVER)
             between_passages = [slot for slot, driver in self._state.fleet.drivers.items() if not driver.passage]
             self._check_at[between_passages] = AT_ONCE
@@ -108,26 +106,23 @@ class PassageTracker:
         self._skip_near_connectors([fleet.drivers[slot] for slot in sample.retyped if slot in fleet.drivers])
 
         due = self._due(snapshot)
-        still_here = [driver for driver in watched if fleet.drivers.get(driver.slot) is driver]
-        replanned = fleet.replan(list(dict.fromkeys([*due, *still_here])), self._state.attached)
+        still_here = [driver for driver in watched if not driver.is_dismissed]
+        replanned = fleet.replan(dict.fromkeys([*due, *still_here]))
         begun = []
         for driver, k in due.items():
-            lane = snapshot.lanes.item(k)
-            position = snapshot.positions.item(k)
             if passage := driver.passage:
-                last_lane = snapshot.previous_lanes.item(k) if self.windows[passage.interface].merges else lane
-                ended.append(self._end(driver, passage, now, self._state.axis.places[last_lane].group))
-            if self._begin(driver, lane, position, now):
+                groups = snapshot.previous_groups if self.windows[passage.interface].merges else snapshot.groups
+                ended.append(self._end(driver, passage, now, Group(groups.item(k))))
+            if self._begin(driver, now):
                 begun.append(driver)
-        return PassageEvents(sample.gone, ended, replanned, begun)
+        return PassageEvents(ended, replanned, begun)
 
-    def remove_vehicles(self, gone: list[RemovedDriver], now: float) -> list[tuple[Driver, Passage]]:
+    def remove_vehicles(self, gone: RemovedDrivers, now: float) -> list[tuple[Driver, Passage]]:
         ended = []
-        for removed in gone:
-            driver = removed.driver
+        for driver, outcome in gone.items():
             self._check_at[driver.slot] = NEVER
             if driver.passage:
-                ended.append(self._end(driver, driver.passage, now, self._last_group(removed)))
+                ended.append(self._end(driver, driver.passage, now, outcome))
             name = driver.name
             reason = _why_unsteered(driver)
             if reason and name not in self._parked:
@@ -147,27 +142,15 @@ class PassageTracker:
     def _skip_near_connectors(self, drivers: list[Driver]) -> None:
         """Skip the next connector for a driver whose right has just changed, if it is too near to change route."""
         for driver in drivers:
-            position = self._state.on_axis(driver)
+            position = driver.on_axis
             window = self._window_after(position)
             if window and window.by_route and window.start - TOO_LATE < position:
                 driver.through_until = window.end
 
     def _window_after(self, position: float) -> DecisionWindow | None:
         """The first window that ends after the position."""
-        number = bisect(self._ends, position)
+        number = bisect(self._in_order, position, key=attrgetter("end"))
         return self._in_order[number] if number < len(self._in_order) else None
-
-    def _last_group(self, removed: RemovedDriver) -> Group | None:
-        """The lane group in which a driver who is gone has ended its passage. None if it has not ended it."""
-        if removed.lane is None:
-            return removed.outcome
-        plans = self._state.plans
-        plan = plans.by_number[removed.plan_number]
-        if plan.vehicle_class is not None:
-            exit_groups = plans.route_options(plan).exit_groups
-            if len(exit_groups) == 1:  # Only this group leads to its exit, wherever it was last seen.
-                return next(iter(exit_groups))
-        return self._state.axis.places[removed.lane].group
 
     def _end(self, driver: Driver, passage: Passage, now: float, outcome: Group | None) -> tuple[Driver, Passage]:
         driver.passage = None
@@ -176,15 +159,16 @@ class PassageTracker:
         self._passages.end(passage, driver.name, now, outcome)
         return driver, passage
 
-    def _begin(self, driver: Driver, lane: int, position: float, now: float) -> bool:
+    def _begin(self, driver: Driver, now: float) -> bool:
         """Begin a passage if the driver has come near enough to the next interface, and has a role there."""
         state = self._state
         check_at = self._check_at
         slot = driver.slot
         due_at = check_at.item(slot)
         is_new = due_at == AT_ONCE
-        plan = state.fleet.plan_of(driver)
-        place = state.axis.places[lane]
+        plan = driver.plan
+        place = driver.place
+        position = driver.on_axis
         window = self._window_after(max(position, driver.through_until))
         if not is_new and window is not self._window_after(due_at):  # It has passed the one that it was due for.
             driver.passed_by = Unsteered.UNSEEN
@@ -197,7 +181,7 @@ class PassageTracker:
         check_at[slot] = driver.through_until = window.end
         if is_new and window.midstream and position >= window.start:
             return False
-        role = state.plans.role(plan, window.interface, state.axis.names[lane])
+        role = state.plans.role(plan, window.interface, driver.lane)
         if role is INELIGIBLE:
             exits_later = plan.exit_point.position > window.end - state.axis.offsets[plan.corridor]
             if exits_later:

@@ -1,12 +1,11 @@
 """The position of every vehicle on the corridors. Only corridor lanes are read, so other roads cost no time."""
 
-import math
+from collections.abc import Iterable
 from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
-from sumo_bridge.common.jit import kernel
 from sumo_bridge.lane_choice.node import Array
 from sumo_bridge.road.corridor.model import MANAGED, Corridor, LanePlace, Layout, RampKind
 from sumo_bridge.simulation.live_sumo.connection import SumoConnection
@@ -21,12 +20,14 @@ class Snapshot(NamedTuple):
 
     slots: Array
     lanes: Array
+    groups: Array
     positions: Array  # On the common axis.
-    previous_lanes: Array  # At the last snapshot.
+    cells: Array
+    previous_groups: Array  # At the last snapshot.
     previous: Array  # The position at the last snapshot; NaN for a new vehicle.
     new: list[int]  # The slots of the new vehicles.
     gone: list[int]  # Slots whose vehicle has left. A vehicle that jumped is in both `gone` and `new`.
-    gone_lanes: Array  # Where the vehicles in `gone` were last seen.
+    gone_groups: Array  # Where the vehicles in `gone` were last seen.
     gone_positions: Array
 
     @property
@@ -39,15 +40,17 @@ class CorridorAxis:
 
     def __init__(self, layout: Layout) -> None:
         self.offsets = np.cumsum([0.0, *(corridor.length + CORRIDOR_GAP for corridor in layout.corridors)]).tolist()
-        placed = list(zip(self.offsets, layout.corridors, strict=False))
-        cells = [(offset, cell) for offset, corridor in placed for cell in corridor.cells]
-        self.cell_starts = np.array([offset + cell.start for offset, cell in cells])
-        self.cell_middles = np.array([offset + (cell.start + cell.end) / 2 for offset, cell in cells])
+        cell_starts = []
+        cell_middles = []
         entrances = []
         exits = []
-        for offset, corridor in placed:
+        for offset, corridor in zip(self.offsets, layout.corridors, strict=False):
+            cell_starts += [offset + cell.start for cell in corridor.cells]
+            cell_middles += [offset + cell.middle for cell in corridor.cells]
             entrances += [offset, *_ramps(corridor, RampKind.ON, offset)]
             exits += [offset + corridor.length, *_ramps(corridor, RampKind.OFF, offset)]
+        self.cell_starts = np.array(cell_starts)
+        self.cell_middles = np.array(cell_middles)
         self.entrances = np.sort(entrances)
         self.exits = np.sort(exits)
         self.edges = layout.edges
@@ -66,7 +69,7 @@ class CorridorAxis:
         self.group = np.array([place.group for place in self.places])
         self.start = np.array([self.offsets[k] + place.start for k, place in lanes])
         self.scale = np.array([place.scale for place in self.places])
-        self.fastest = max(self.fastest, SPEEDING * max(max(cell.speed) for cell in layout.cells))
+        self.fastest = max(self.fastest, SPEEDING * float(layout.speed_limits.max()))
 
     def cell_of(self, positions: Array) -> Array:
         return np.searchsorted(self.cell_starts[1:], positions, side="right")
@@ -109,29 +112,54 @@ class PositionTracker:
         self._slots = _Slots()
         self.names = self._slots.names
         self.lane = np.zeros(0, np.int64)  # By slot, as last seen.
-        self.position = np.zeros(0)
+        self.position = np.zeros(0)  # NaN in a free slot.
         self._present = np.zeros(0, np.int64)
 
     def read(self) -> Snapshot:
         axis = self.axis
-        ids, counts = self._list_vehicles()
-        slots = np.fromiter(map(self._slots.__getitem__, ids), np.int64, len(ids))
-        along = np.fromiter(self._connection.each("vehicle_getLanePosition", ids), np.float64, len(ids))
+        names, lanes = self._list_vehicles()
+        slots = np.fromiter(map(self._slots.__getitem__, names), np.int64)
+        along = np.fromiter(self._connection.each("vehicle_getLanePosition", names), np.float64)
+        positions = axis.start[lanes] + axis.scale[lanes] * along
         size = len(self.names)
         self.lane = grown(self.lane, size, 0)
         self.position = grown(self.position, size, np.nan)
+        previous_lanes = self.lane[slots]
+        previous = self.position[slots]
 
-        lanes, positions = _place(counts, along, axis.start, axis.scale)
-        gone, gone_lanes, gone_positions, left = _find_gone(
-            self._present, slots, lanes, positions, axis.corridor, self.lane, self.position
+        is_here = np.zeros(size, bool)
+        is_here[slots] = True
+        left = self._present[~is_here[self._present]].tolist()
+        is_on_other_corridor = axis.corridor[lanes] != axis.corridor[previous_lanes]
+        has_jumped = (positions < previous - BACKWARD_JUMP) | (is_on_other_corridor & ~np.isnan(previous))
+        previous[has_jumped] = np.nan
+        gone = left + slots[has_jumped].tolist()
+        snapshot = Snapshot(
+            slots=slots,
+            lanes=lanes,
+            groups=axis.group[lanes],
+            positions=positions,
+            cells=axis.cell_of(positions),
+            previous_groups=axis.group[previous_lanes],
+            previous=previous,
+            new=slots[np.isnan(previous)].tolist(),
+            gone=gone,
+            gone_groups=axis.group[self.lane[gone]],
+            gone_positions=self.position[gone],
         )
-        previous_lanes, previous, new = _store_positions(slots, lanes, positions, self.lane, self.position)
+
+        self._slots.vacate(left)
+        self.position[left] = np.nan
+        self.position[slots] = positions
+        self.lane[slots] = lanes
         self._present = slots
-        gone = gone.tolist()
-        self._slots.vacate(gone[:left])
-        return Snapshot(
-            slots, lanes, positions, previous_lanes, previous, new.tolist(), gone, gone_lanes, gone_positions
-        )
+        return snapshot
+
+    def names_of(self, slots: Iterable[int]) -> list[str]:
+        return [self.names[slot] for slot in slots]
+
+    def place_of(self, slot: int) -> LanePlace:
+        return self.axis.places[self.lane.item(slot)]
 
     def corridor_of(self, slot: int) -> int:
         return self.axis.corridor.item(self.lane.item(slot))
@@ -143,92 +171,16 @@ class PositionTracker:
         return self.axis.group[self.lane[slots]] == MANAGED
 
     def _list_vehicles(self) -> tuple[list[str], Array]:
-        """The vehicles' names, lane after lane, and the number of vehicles in each lane."""
+        """The vehicles' names, lane after lane, and the number of each one's lane."""
         by_lane = list(self._connection.each("lane_getLastStepVehicleIDs", self.axis.names))
-        ids = list(chain.from_iterable(by_lane))
-        if len(set(ids)) < len(ids):
-            by_lane = self._without_duplicates(by_lane)
-            ids = list(chain.from_iterable(by_lane))
-        return ids, np.fromiter(map(len, by_lane), np.int64, len(by_lane))
-
-    def _without_duplicates(self, by_lane: list[tuple[str, ...]]) -> list[tuple[str, ...]]:
-        """Remove duplicates. SUMO can list a vehicle twice during a lane change that takes time."""
-        lane_of = self._connection.vehicle.getLaneID
-        return [
-            tuple(name for name in dict.fromkeys(names) if lane_of(name) == lane)
-            for lane, names in zip(self.axis.names, by_lane, strict=True)
-        ]
-
-
-@kernel
-def _place(counts: Array, along: Array, starts: Array, scales: Array) -> tuple[Array, Array]:
-    """Each vehicle's lane, and its position on the common axis."""
-    lanes = np.empty(len(along), np.int64)
-    positions = np.empty(len(along))
-    k = 0
-    for lane, count in enumerate(counts):
-        for _ in range(count):
-            lanes[k] = lane
-            positions[k] = starts[lane] + scales[lane] * along[k]
-            k += 1
-    return lanes, positions
-
-
-@kernel
-def _find_gone(
-    before: Array,
-    slots: Array,
-    lanes: Array,
-    positions: Array,
-    corridors: Array,
-    last_lane: Array,
-    last_position: Array,
-) -> tuple[Array, Array, Array, int]:
-    """Find the vehicles that have left or jumped, and reset their last positions to NaN.
-
-    Returns their slots (first those that left), their last lanes, their last positions, and how many have left.
-    """
-    is_here = np.zeros(len(last_lane), np.bool_)
-    gone = np.empty(len(before), np.int64)
-    count = 0
-    for slot in slots:
-        is_here[slot] = True
-    for slot in before:
-        if not is_here[slot]:
-            gone[count] = slot
-            count += 1
-    left = count
-    for k, slot in enumerate(slots):
-        has_jumped = (
-            positions[k] < last_position[slot] - BACKWARD_JUMP or corridors[lanes[k]] != corridors[last_lane[slot]]
-        )
-        if has_jumped and not math.isnan(last_position[slot]):
-            gone[count] = slot
-            count += 1
-    gone_lanes = np.empty(count, np.int64)
-    gone_positions = np.empty(count)
-    for k, slot in enumerate(gone[:count]):
-        gone_lanes[k] = last_lane[slot]
-        gone_positions[k] = last_position[slot]
-        last_position[slot] = np.nan
-    return gone[:count], gone_lanes, gone_positions, left
-
-
-@kernel
-def _store_positions(
-    slots: Array, lanes: Array, positions: Array, last_lane: Array, last_position: Array
-) -> tuple[Array, Array, Array]:
-    """Store the new positions. Returns the previous lanes and positions, and the slots of the new vehicles."""
-    previous_lanes = np.empty(len(slots), np.int64)
-    previous = np.empty(len(slots))
-    new = np.empty(len(slots), np.int64)
-    count = 0
-    for k, slot in enumerate(slots):
-        previous_lanes[k] = last_lane[slot]
-        previous[k] = last_position[slot]
-        last_lane[slot] = lanes[k]
-        last_position[slot] = positions[k]
-        if math.isnan(previous[k]):
-            new[count] = slot
-            count += 1
-    return previous_lanes, previous, new[:count]
+        names = list(chain.from_iterable(by_lane))
+        lanes = np.repeat(np.arange(len(by_lane)), list(map(len, by_lane)))
+        if len(set(names)) == len(names):
+            return names, lanes
+        # SUMO can list a vehicle twice during a lane change that takes time.
+        lane_of = {
+            name: lane
+            for name, lane in zip(names, lanes, strict=True)
+            if self._connection.vehicle.getLaneID(name) == self.axis.names[lane]
+        }
+        return list(lane_of), np.fromiter(lane_of.values(), np.int64)

@@ -6,23 +6,18 @@ from sumo_bridge.bridge.sense.fleet import AdmissionRules, Driver, Fleet, TripEn
 from sumo_bridge.bridge.sense.positions import CorridorAxis, PositionTracker, Snapshot
 from sumo_bridge.bridge.sense.route_plans import RoutePlans
 from sumo_bridge.readers.sumo_files.demand import TAKEOVER, DeclaredDemand, Feature
-from sumo_bridge.road.corridor.model import GP, Group, LanePlace
+from sumo_bridge.road.corridor.model import GP, Group
 from sumo_bridge.simulation.live_sumo.connection import SumoConnection
 from sumo_bridge.simulation.live_sumo.live_road import LiveRoad
 
-
-class RemovedDriver(NamedTuple):
-    """A driver who has left the corridors, or whose type or right to the managed lane has changed."""
-
-    driver: Driver
-    plan_number: int
-    lane: int | None  # Where it was last seen; None if it is still on the road.
-    outcome: Group | None = None  # Its lane group, if it is still on the road and has passed its interface.
+# The drivers who have left the corridors, or whose type or right to the managed lane has changed. Each has the lane
+# group in which its passage has ended, or None if the passage was cut short.
+RemovedDrivers = dict[Driver, Group | None]
 
 
 class Sample(NamedTuple):
     snapshot: Snapshot
-    gone: list[RemovedDriver]
+    gone: RemovedDrivers
     joined: list[Driver]
     retyped: list[int]  # The slots of the vehicles whose type or right may have changed.
     road_changed: bool
@@ -47,7 +42,7 @@ class TrafficState:
         self.tracker = PositionTracker(connection, self.axis)
         self.plans = RoutePlans(road, road.settings.exit_margin_m)
         types = VehicleTypes(connection, road.layout, admission.occupants.occupancies)
-        self.fleet = Fleet(connection, self.tracker, self.plans, types, TripEnds(demand), admission)
+        self.fleet = Fleet(connection, self.tracker, self.plans, types, TripEnds(demand), admission, attached)
         self._has_takeovers = _has_takeovers(connection, demand)
         # A take-over removes the class that the policy gave a vehicle, which can strand it in the managed lane.
         may_lose_class = self._has_takeovers and not admission.policies.is_plain
@@ -62,8 +57,8 @@ class TrafficState:
         snapshot = self.tracker.read()
         fleet = self.fleet
         drivers = fleet.drivers
-        left = zip(snapshot.gone, snapshot.gone_lanes.tolist(), strict=True)
-        gone = [self._dismiss(drivers[slot], lane) for slot, lane in left if slot in drivers]
+        left = zip(snapshot.gone, snapshot.gone_groups.tolist(), strict=True)
+        gone = {drivers[slot]: self._outcome_at_exit(drivers[slot], group) for slot, group in left if slot in drivers}
 
         # A vehicle whose right, type or riders have changed is dismissed, and then admitted like a new one.
         to_readmit, lanes_changed = self.admission.review(self.tracker, snapshot, rule_time)
@@ -74,33 +69,28 @@ class TrafficState:
         if self.admission.occupants.changed:
             to_readmit += fleet.with_new_riders(snapshot.seen_before)
         to_readmit = list(dict.fromkeys(to_readmit))
-        gone += [self._dismiss_on_road(drivers[slot]) for slot in to_readmit if slot in drivers]
-        joined = fleet.add_vehicles(snapshot.new + to_readmit, self.attached)
-        sent_in = {removed.driver.name for removed in gone if removed.driver.was_sent_in}
+        gone |= {drivers[slot]: self._outcome_on_road(drivers[slot]) for slot in to_readmit if slot in drivers}
+        for driver in gone:
+            fleet.dismiss(driver)
+        joined = fleet.add_vehicles(snapshot.new + to_readmit)
+        sent_in = {driver.name for driver in gone if driver.was_sent_in}
         for driver in joined:
             driver.was_sent_in = driver.name in sent_in
         return Sample(snapshot, gone, joined, to_readmit, road_changed)
 
-    def dismiss_all(self) -> list[RemovedDriver]:
-        return [self._dismiss(driver, None) for driver in list(self.fleet.drivers.values())]
+    def _outcome_at_exit(self, driver: Driver, last_group: int) -> Group | None:
+        """A driver has left from the group in which it was last seen, unless only one group leads to its exit."""
+        if driver.plan.vehicle_class is not None:
+            exit_groups = self.plans.route_options(driver.plan).exit_groups
+            if len(exit_groups) == 1:
+                return next(iter(exit_groups))
+        return Group(last_group)
 
-    def place_of(self, driver: Driver) -> LanePlace:
-        return self.axis.places[self.tracker.lane.item(driver.slot)]
-
-    def position_of(self, driver: Driver) -> tuple[str, float]:
-        """The driver's lane, and its position on its own corridor."""
-        lane = self.tracker.lane.item(driver.slot)
-        return self.axis.names[lane], self.on_axis(driver) - self.axis.offsets[self.axis.corridor.item(lane)]
-
-    def on_axis(self, driver: Driver) -> float:
-        """The driver's position on the common axis of all corridors."""
-        return self.tracker.position.item(driver.slot)
-
-    def _dismiss_on_road(self, driver: Driver) -> RemovedDriver:
+    def _outcome_on_road(self, driver: Driver) -> Group | None:
         """If the driver had to leave the managed lane, its passage is complete as soon as it is in a GP lane."""
-        group = self.place_of(driver).group
-        is_through = self.on_axis(driver) >= driver.through_until or (driver.leaving and group is GP)
-        return self._dismiss(driver, None)._replace(outcome=group if is_through else None)
+        group = driver.place.group
+        is_through = driver.on_axis >= driver.through_until or (driver.leaving and group is GP)
+        return group if is_through else None
 
     def _follow_road(self, thorough: bool, changed_by_us: bool = False) -> bool:
         road = self.road
@@ -115,10 +105,6 @@ class TrafficState:
             for driver in self.fleet.drivers.values():
                 driver.route_id = ""
         return ways_changed
-
-    def _dismiss(self, driver: Driver, lane: int | None) -> RemovedDriver:
-        self.fleet.dismiss(driver)
-        return RemovedDriver(driver, self.fleet.plan_numbers.item(driver.slot), lane)
 
 
 def _has_takeovers(connection: SumoConnection, demand: DeclaredDemand) -> bool:

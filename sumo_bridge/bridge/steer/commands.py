@@ -92,12 +92,11 @@ class LaneChangeCommands:
     """Records what it has changed on each vehicle, so that the original settings can be restored."""
 
     def __init__(self, connection: SumoConnection) -> None:
+        self._connection = connection
         self._vehicle = connection.vehicle
-        self._errors = connection.errors
         self._changed: dict[str, _Overrides] = {}
         # By vehicle: the overriding mode that a script has read, and the vehicle's own mode at that time.
         self._read_by_script: dict[str, tuple[int, int]] = {}
-        self.is_sending = False  # True while this class, and not a script, is setting a mode.
 
     def __contains__(self, name: str) -> bool:
         return name in self._changed
@@ -160,17 +159,13 @@ class LaneChangeCommands:
         changed.switched_off = switched_off
         changed.switched_on = switched_on
         if changed.mode != before:
-            self.is_sending = True
-            try:
-                self._vehicle.setLaneChangeMode(name, changed.mode)
-            finally:
-                self.is_sending = False
+            self._connection.send_own(self._vehicle.setLaneChangeMode, name, changed.mode)
         return changed
 
     def _lower_gain(self, name: str, changed: _Overrides, wanted: bool) -> None:
         """Stop the driver from overtaking towards the kerb if that is `wanted`, and otherwise allow it again."""
         if wanted and changed.own_gain is None:
-            with suppress(*self._errors):  # Not every lane change model has this parameter.
+            with suppress(*self._connection.errors):  # Not every lane change model has this parameter.
                 # SUMO rounds what it reports. A value that reads as 0 needs no lowering, and could not be restored.
                 gain = self._vehicle.getParameter(name, GAIN_DOWN)
                 if float(gain):

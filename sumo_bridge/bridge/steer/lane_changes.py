@@ -1,14 +1,11 @@
 """The lane-change controller, which moves each vehicle to its target lane group.
 
-At every sample, it sends the hold or request that fits the vehicle's current lane. `LaneChangeDynamics` describes how
-lane changes work in the simulation, as far as the controller must allow for it.
+At every sample, it sends the hold or request that fits the vehicle's current lane.
 """
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import Enum, auto
-from typing import NamedTuple
 
 from sumo_bridge.bridge.link.speeds import SpeedCommands
 from sumo_bridge.bridge.sense.fleet import Driver
@@ -23,25 +20,6 @@ from sumo_bridge.simulation.live_sumo.connection import SumoConnection
 
 ONE_STEP = 0.0  # A duration that stands for one simulation step.
 SHORT_OF = 1.0  # m. A position this far before the end of something is still on it.
-
-
-class LaneChangeDynamics(NamedTuple):
-    step: float
-    has_sublanes: bool
-    time_to_line: float  # From the start of a lane change until the vehicle is across. 0 if changes take no time.
-    gap_patience: float  # Seconds that SUMO gets to open a gap before the controller helps.
-
-
-def lane_change_dynamics(connection: SumoConnection, following_models: Iterable[str]) -> LaneChangeDynamics:
-    has_sublanes = connection.number_option("lateral-resolution") > 0
-    half_a_change = connection.number_option("lanechange.duration") / 2
-    has_cacc = "CACC" in (*following_models, connection.option("carfollow.model"))
-    return LaneChangeDynamics(
-        step=connection.simulation.getDeltaT(),
-        has_sublanes=has_sublanes,
-        time_to_line=tuning.SUBLANE_CHANGE if has_sublanes else half_a_change,
-        gap_patience=0.0 if has_cacc else tuning.GAP_PATIENCE,
-    )
 
 
 class Manoeuvre(Enum):
@@ -81,13 +59,15 @@ class LaneChangeController:
         # The limit on the time between samples. It falls once a driver has needed closer control.
         self.longest_tick = math.inf
         self._vehicle = connection.vehicle
-        self._dynamics = lane_change_dynamics(connection, state.following_models)
+        self._step = connection.step_length
+        self._has_sublanes = connection.number_option("lateral-resolution") > 0
+        half_a_change = connection.number_option("lanechange.duration") / 2
+        # From the start of a lane change until the vehicle is across. It is 0 if changes take no time.
+        self.time_to_line = tuning.SUBLANE_CHANGE if self._has_sublanes else half_a_change
+        has_cacc = "CACC" in (*state.following_models, connection.option("carfollow.model"))
+        self._gap_patience = 0.0 if has_cacc else tuning.GAP_PATIENCE
         self._steps_were_skipped = False
         self._now = self._horizon = 0.0
-
-    @property
-    def changes_are_instant(self) -> bool:
-        return not self._dynamics.time_to_line
 
     def withdraw(self, driver: Driver) -> None:
         """End the instruction. The driver is released at the next update, unless it has a new instruction by then."""
@@ -101,7 +81,7 @@ class LaneChangeController:
     def update(self, now: float, horizon: float) -> None:
         """Send the commands that the instructions need. Requests last for `horizon` seconds."""
         # A script that advanced several steps at once may do so again.
-        self._steps_were_skipped = round((now - self._now) / self._dynamics.step) > 1
+        self._steps_were_skipped = round((now - self._now) / self._step) > 1
         self._now = now
         self._horizon = horizon
         lanes = self._state.tracker.lane.tolist()
@@ -109,15 +89,15 @@ class LaneChangeController:
             if instruction.settled_in != lanes[driver.slot]:
                 self._carry_out(driver, instruction, lanes[driver.slot])
         for driver in self._to_release:
-            if driver not in self.instructions and self._state.fleet.by_name.get(driver.name) is driver:
+            if driver not in self.instructions and not driver.is_dismissed:
                 self.commands.release(driver.name, now)
         self._to_release.clear()
 
     def _carry_out(self, driver: Driver, instruction: Instruction, lane: int) -> None:
         """Move a driver who is not yet in the target group, hold one beside the line, and leave the others alone."""
-        place = self._state.axis.places[lane]
+        place = driver.place
         instruction.settled_in = None
-        if driver.type.slow_to_act and self._dynamics.time_to_line:
+        if driver.type.slow_to_act and self.time_to_line:
             self.commands.act_now(driver.name)  # Also in junctions, and for a request to stay.
         if self._is_stuck(driver, instruction):
             self.withdraw(driver)
@@ -126,7 +106,7 @@ class LaneChangeController:
                 self.withdraw(driver)  # A held vehicle crosses only for its route, which has priority.
             else:
                 self._move(driver, instruction, place)
-        elif abs(place.across) == 1:
+        elif place.is_at_line:
             self._keep_beside_line(driver, instruction, lane)
         elif instruction.manoeuvre is Manoeuvre.DRAW_NEAR and place.across:
             self._move(driver, instruction, place)
@@ -136,7 +116,7 @@ class LaneChangeController:
 
     def _is_stuck(self, driver: Driver, instruction: Instruction) -> bool:
         """Whether the driver has stood still too long. A request overrides the route, so it could be the cause."""
-        position = self._state.on_axis(driver)
+        position = driver.on_axis
         if position > instruction.last_position + SAME_PLACE:
             instruction.last_position = position
             instruction.last_moved_at = self._now
@@ -148,10 +128,9 @@ class LaneChangeController:
         A hold leaves the route's changes on. So a driver whom SUMO would take out too early for the exit gets a request
         to stay instead, for as long as the exit remains comfortably within reach.
         """
-        axis = self._state.axis
-        place = axis.places[lane]
+        place = driver.place
         if instruction.leaves_later and self._route_options(driver).comfortably.allows(
-            axis.names[lane], self._ahead(driver, instruction)
+            driver.lane, self._ahead(driver, instruction)
         ):
             if not place.internal:
                 stay = LaneRequest(place.index, self._horizon, makes_gap=False, route_first=False)
@@ -172,13 +151,13 @@ class LaneChangeController:
         if place.internal:
             return  # Inside a junction, any earlier request stays active.
         is_bound = instruction.is_bound
-        is_near = self._state.on_axis(driver) >= instruction.window.start - tuning.NEAR
+        is_near = driver.on_axis >= instruction.window.start - tuning.NEAR
         makes_gap = is_bound or (instruction.manoeuvre is Manoeuvre.MAKE_GAP and is_near)
         # The sublane model seldom completes a lane change that is not urgent.
-        urgent = makes_gap or self._dynamics.has_sublanes
+        urgent = makes_gap or self._has_sublanes
         lane = self._furthest_lane(driver, instruction, place)
         request = LaneRequest(lane, self._horizon, urgent, route_first=is_bound)
-        if request.lane != place.index and (driver.type.slow_to_act or self._dynamics.time_to_line):
+        if request.lane != place.index and (driver.type.slow_to_act or self.time_to_line):
             request = self._limit_request(driver, place, request)
         if request.lane == place.index:
             self.commands.release(driver.name, self._now)
@@ -200,18 +179,17 @@ class LaneChangeController:
         self.longest_tick = min(self.longest_tick, tuning.CAREFUL_TICK)
         state = self._state
         name = driver.name
-        time_to_line = self._dynamics.time_to_line
+        time_to_line = self.time_to_line
         side = _side(place, request.lane)
-        lane, position = state.position_of(driver)
-        open_line = self._route_options(driver).ways.open_until(lane, side) - position
+        open_line = self._route_options(driver).ways.open_until(driver.lane, side) - driver.position
         if time_to_line:
             open_line -= time_to_line * (self._vehicle.getSpeed(name) + tuning.SPEEDING_UP)
-        if open_line < 0 or (self._dynamics.has_sublanes and self._vehicle.getDistance(name) < tuning.CLEAR_OF_START):
+        if open_line < 0 or (self._has_sublanes and self._vehicle.getDistance(name) < tuning.CLEAR_OF_START):
             return request._replace(lane=place.index)
         duration = min(request.duration, open_line / state.axis.fastest)
         if driver.type.slow_to_act:
             self.commands.act_now(name)
-            if time_to_line or state.road.may_change:
+            if time_to_line or state.road.changeable:
                 self.longest_tick = ONE_STEP
             if time_to_line and self._steps_were_skipped:
                 duration = ONE_STEP
@@ -222,7 +200,7 @@ class LaneChangeController:
         if instruction.seeks_gap_from != place.index:
             instruction.seeks_gap_from = place.index
             instruction.seeks_gap_since = self._now
-        if self._now - instruction.seeks_gap_since >= self._dynamics.gap_patience:
+        if self._now - instruction.seeks_gap_since >= self._gap_patience:
             self._gaps.widen(driver.name, side)
 
     def _furthest_lane(self, driver: Driver, instruction: Instruction, place: LanePlace) -> int:
@@ -240,24 +218,24 @@ class LaneChangeController:
         """The lane must still lead to the exit when the request expires. An access point's line may still be closed."""
         options = self._route_options(driver)
         beside = options.corridor.lanes.get(graph_lane.lane)
-        crosses = beside is not None and beside.input_group is not self._state.place_of(driver).input_group
+        crosses = beside is not None and beside.input_group is not driver.place.input_group
         if crosses and instruction.manoeuvre is Manoeuvre.DRAW_NEAR:
             return False
         if not is_open:
             return crosses
         before_exit = max(graph_lane.start, options.exit_point.position - SHORT_OF)
         if instruction.is_bound:
-            _, position = self._state.position_of(driver)
-            return options.at_any_cost.allows(graph_lane.lane, min(position, self._end(instruction), before_exit))
+            return options.at_any_cost.allows(
+                graph_lane.lane, min(driver.position, self._end(instruction), before_exit)
+            )
         return options.comfortably.allows(graph_lane.lane, min(self._ahead(driver, instruction), before_exit))
 
     def _route_options(self, driver: Driver) -> RouteOptions:
-        return self._state.plans.route_options(self._state.fleet.plan_of(driver))
+        return self._state.plans.route_options(driver.plan)
 
     def _ahead(self, driver: Driver, instruction: Instruction) -> float:
         """The furthest position that the driver can reach before a request expires or the instruction ends."""
-        _, position = self._state.position_of(driver)
-        return min(position + self._state.axis.fastest * self._horizon, self._end(instruction))
+        return min(driver.position + self._state.axis.fastest * self._horizon, self._end(instruction))
 
     def _end(self, instruction: Instruction) -> float:
         return instruction.window.end - self._state.axis.offsets[instruction.window.corridor] - SHORT_OF

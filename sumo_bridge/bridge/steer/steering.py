@@ -4,7 +4,7 @@ For sumo-gui, vehicles can be coloured by their decision.
 """
 
 from collections import defaultdict
-from contextlib import suppress
+from collections.abc import Collection
 
 import numpy as np
 
@@ -12,14 +12,13 @@ from sumo_bridge.bridge.link.speeds import SpeedCommands
 from sumo_bridge.bridge.sense.fleet import Driver
 from sumo_bridge.bridge.sense.passage_tracker import DecisionWindow, PassageEvents
 from sumo_bridge.bridge.sense.passages import Passage
-from sumo_bridge.bridge.sense.positions import Snapshot
-from sumo_bridge.bridge.sense.traffic_state import RemovedDriver, TrafficState
+from sumo_bridge.bridge.sense.traffic_state import Sample, TrafficState
 from sumo_bridge.bridge.steer import tuning
 from sumo_bridge.bridge.steer.allocation import Allocator, Candidate, Decision, PeriodSplits, Readiness
 from sumo_bridge.bridge.steer.commands import NO_GAP, WANTS_CHANGE
 from sumo_bridge.bridge.steer.desired_speeds import DesiredSpeeds
 from sumo_bridge.bridge.steer.lane_changes import Instruction, LaneChangeController, Manoeuvre
-from sumo_bridge.bridge.steer.lane_end import RoomMaking
+from sumo_bridge.bridge.steer.lane_end import make_room
 from sumo_bridge.bridge.steer.rerouting import Rerouting
 from sumo_bridge.common.settings import ControlSettings
 from sumo_bridge.lane_choice.node import Array, Node
@@ -58,10 +57,10 @@ class Steering:
         self._allocators: list[Allocator] = []
         self._windows: dict[int, DecisionWindow] = {}
         self.lane_changer = LaneChangeController(connection, state, speeds)
+        self.commands = self.lane_changer.commands
         self._rerouting = Rerouting(connection, state)
         self._colours = Colours(connection) if colour else None
         self._only_leavers = only_leavers
-        self._room_making = RoomMaking(connection, state)
         self._desired_speeds = DesiredSpeeds(connection, speeds.top_speeds, state.road.first_layout.usual_limits[GP])
 
     def follow(self, nodes: Node, splits: Array, windows: dict[int, DecisionWindow]) -> None:
@@ -78,9 +77,11 @@ class Steering:
         for n, allocator in enumerate(self._allocators):
             allocator.splits = PeriodSplits(applied[n], literal[n], choosing[n], load[n])
 
-    def act(self, events: PassageEvents, now: float, horizon: float) -> None:
+    def act(self, sample: Sample, events: PassageEvents, now: float, horizon: float) -> None:
         """Handle the events of one sample and send the commands. Requests last for `horizon` seconds."""
-        self.hand_back(events.gone, now)
+        if sample.road_changed:
+            self._show_road()
+        self.hand_back(sample.gone, now)
         for driver, passage in events.ended:
             self._end_passage(driver, passage)
         for driver in events.replanned:
@@ -92,13 +93,11 @@ class Steering:
         for driver in deciding:
             self._decide(driver, readiness.get(driver))
         self.lane_changer.update(now, horizon)
+        # Where a lane change takes time, a request to make room is not safe without closer control.
+        if not self._only_leavers and not self.lane_changer.time_to_line:
+            make_room(self._connection, self._state, sample.snapshot, self._windows.values())
 
-    def make_room(self, snapshot: Snapshot) -> None:
-        """Call it after `act`. Where a lane change takes time, a request is not safe without closer control."""
-        if not self._only_leavers and self.lane_changer.changes_are_instant:
-            self._room_making.act(snapshot, self._windows.values())
-
-    def show_road(self) -> None:
+    def _show_road(self) -> None:
         """Update the drivers' lane choices and routes after a change in the road.
 
         SUMO never tells a driver who stands at a lane's end that the road ahead has closed or opened. It also does not
@@ -108,45 +107,41 @@ class Steering:
             self._connection.vehicle.updateBestLanes(name)
             self._rerouting.repair(name)
 
-    def hand_back(self, gone: list[RemovedDriver], now: float) -> None:
+    def hand_back(self, gone: Collection[Driver], now: float) -> None:
         """Undo the changes to the removed drivers that are still in the simulation."""
-        commands = self.lane_changer.commands
+        commands = self.commands
         rerouting = self._rerouting
-        names = (removed.driver.name for removed in gone)
-        existing = self._connection.existing(name for name in names if name in commands or name in rerouting)
-        for driver, *_ in gone:
-            name = driver.name
-            self.lane_changer.withdraw(driver)
-            if name in existing:
-                with suppress(*self._connection.errors):  # A script may have removed it.
-                    commands.release(name, now)
-                    rerouting.release(name)
-                    rerouting.repair(name)
+
+        def undo(name: str) -> None:
+            commands.release(name, now)
+            rerouting.release(name)
+            rerouting.repair(name)
+
+        names = [driver.name for driver in gone]
+        self._connection.undo_for([name for name in names if name in commands or name in rerouting], undo)
+        for name in names:
             commands.forget(name)
             rerouting.forget(name)
-
-    def mode_is_read(self, name: str) -> None:
-        self.lane_changer.commands.mode_is_read(name)
+        for driver in gone:
+            self.lane_changer.withdraw(driver)
 
     def take_mode(self, name: str, mode: int) -> int:
         """A script is setting a vehicle's lane change mode. Returns the mode to set instead."""
         driver = self._fleet.by_name.get(name)
-        commands = self.lane_changer.commands
-        if commands.is_sending:
-            return mode
-        mode = commands.as_meant(name, mode)
+        commands = self.commands
+        mode = commands.as_meant(name, int(mode))
         if driver is None:
             return mode
         found_own_way = driver.finds_own_way
         self._fleet.take_mode(driver, mode)
         if found_own_way and not driver.finds_own_way:  # The active request could now strand the vehicle.
-            commands.cancel(name, self._connection.simulation.getTime())
+            commands.cancel(name, self._connection.time)
         return commands.take_mode(name, mode)
 
     def _end_passage(self, driver: Driver, passage: Passage) -> None:
         """The driver has passed the interface or left. If the outcome was not as planned, correct the split error."""
         self.lane_changer.withdraw(driver)
-        if self._fleet.by_name.get(driver.name) is driver:
+        if not driver.is_dismissed:
             self._rerouting.release(driver.name)
             if self._colours:
                 self._colours.clear(driver.name)
@@ -171,7 +166,7 @@ class Steering:
         if readiness is None:
             self._instruct(driver, passage, _bound_for(passage.role), Manoeuvre.BOUND)
             return
-        candidate = Candidate(self._state.place_of(driver).across, readiness, self._desired_speeds.pace(driver))
+        candidate = Candidate(driver.place.across, readiness, self._desired_speeds.pace(driver))
         decision = self._allocators[passage.interface].decide(passage.group, candidate)
         passage.volunteers = decision is Decision.VOLUNTEER
         passage.is_replaced = decision is Decision.RELEASE
@@ -188,10 +183,10 @@ class Steering:
             passage = driver.passage
             if not passage or passage.role is not CHOOSING:
                 continue
-            place = self._state.place_of(driver)
+            place = driver.place
             if not self._can_cross(driver, passage, place):
                 readiness[driver] = Readiness.UNABLE
-            elif self._allocators[passage.interface].waits_for_gaps and abs(place.across) == 1:
+            elif self._allocators[passage.interface].waits_for_gaps and place.is_at_line:
                 by_side[place.across].append(driver)
             else:
                 readiness[driver] = Readiness.BLOCKED
@@ -202,17 +197,16 @@ class Steering:
 
     def _can_cross(self, driver: Driver, passage: Passage, place: LanePlace) -> bool:
         """Whether the driver has room for every lane change before the interface ends, and still reaches its exit."""
-        state = self._state
         window = self._windows[passage.interface]
         allocator = self._allocators[passage.interface]
-        room = window.end - state.on_axis(driver)
+        room = window.end - driver.on_axis
         per_change = tuning.BUSY_ROOM_PER_CHANGE if allocator.splits.is_busy(passage.group) else tuning.ROOM_PER_CHANGE
         if room < per_change * (abs(place.across) or 1):
             return False
         if window.by_route:
             return True
-        reach = state.plans.crossing(self._fleet.plan_of(driver), passage.interface, passage.group.other)
-        return reach.allows(*state.position_of(driver))
+        reach = self._state.plans.crossing(driver.plan, passage.interface, passage.group.other)
+        return reach.allows(driver.lane, driver.position)
 
     def _instruct(self, driver: Driver, passage: Passage, target: Group, manoeuvre: Manoeuvre) -> None:
         passage.target = target
@@ -223,11 +217,10 @@ class Steering:
             # making room.
             self.lane_changer.withdraw(driver)
             return
-        plans = self._state.plans
-        plan = self._fleet.plan_of(driver)
-        leaves_later = target is MANAGED and not is_bound and plans.must_leave(plan)
+        plan = driver.plan
+        leaves_later = target is MANAGED and not is_bound and self._state.plans.must_leave(plan)
         self.lane_changer.instructions[driver] = Instruction(window, target, manoeuvre, leaves_later)
-        group = self._state.place_of(driver).input_group
+        group = driver.place.input_group
         if window.by_route:
             self._rerouting.send(driver.name, plan, group, target)
         if self._colours:
@@ -238,7 +231,7 @@ class Steering:
         passage = driver.passage
         assert passage is not None
         self.lane_changer.instructions[driver].settled_in = None
-        role = self._state.plans.role(self._fleet.plan_of(driver), passage.interface)
+        role = self._state.plans.role(driver.plan, passage.interface)
         if role is INELIGIBLE:
             self.lane_changer.withdraw(driver)
         elif role not in (CHOOSING, passage.role):

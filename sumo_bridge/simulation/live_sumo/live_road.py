@@ -1,7 +1,8 @@
 """The current state of the road in SUMO: lane permissions, lines between lanes, and speed limits."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from enum import Enum, auto
+from enum import Enum
 from typing import Any
 
 from sumo_bridge.common.files import Attributes
@@ -19,26 +20,25 @@ from sumo_bridge.readers.sumo_files.network import (
 from sumo_bridge.road.corridor.detect.groups import find_groups
 from sumo_bridge.road.corridor.detect.layout import redetect, with_limits
 from sumo_bridge.road.corridor.model import Layout
+from sumo_bridge.road.policy.opening import DOWN, UP
 from sumo_bridge.simulation.live_sumo.connection import SumoConnection
 
 SAME_SPEED = 1e-6  # m/s
 
 
 class LaneAttribute(Enum):
-    """What can change about a lane."""
+    """What can change about a lane. Each value is a getter, and the side that it takes."""
 
-    PERMISSIONS = auto()
-    LINE_UP = auto()  # Towards the next higher index.
-    LINE_DOWN = auto()
-    SPEED = auto()
+    PERMISSIONS = "lane_getAllowed", None
+    LINE_UP = "lane_getChangePermissions", UP
+    LINE_DOWN = "lane_getChangePermissions", DOWN
+    SPEED = "lane_getMaxSpeed", None
+
+    def read(self, connection: SumoConnection, lanes: list[str]) -> dict[str, Any]:
+        getter, side = self.value
+        return dict(zip(lanes, connection.each(getter, lanes, side), strict=True))
 
 
-GETTERS = {
-    LaneAttribute.PERMISSIONS: ("lane_getAllowed", None),
-    LaneAttribute.LINE_UP: ("lane_getChangePermissions", 1),
-    LaneAttribute.LINE_DOWN: ("lane_getChangePermissions", -1),
-    LaneAttribute.SPEED: ("lane_getMaxSpeed", None),
-}
 LINES = (LaneAttribute.LINE_UP, LaneAttribute.LINE_DOWN)
 WAYS = (LaneAttribute.PERMISSIONS, *LINES)
 
@@ -66,12 +66,12 @@ class LiveRoad:
         beside = {edge for corridor in layout.corridors for edge in corridor.spans if edge not in corridor.mainline}
         # Outside the mainline, an advised closure counts as a real one, so that no vehicle is steered onto that edge.
         self._advised = [closure for closure in advised if closure.edge in beside]
-        self._last_read: dict[LaneAttribute, list[Any]] = {}
+        self._last_read: dict[LaneAttribute, dict[str, Any]] = {}
         self._changes: dict[LaneAttribute, dict[str, Attributes]] = {}
         self._follow(LaneAttribute)  # A saved state or a script may have changed the road already.
         # Without a script, only rerouters close lanes, and the lines between lanes never change.
         with_rerouters = (LaneAttribute.PERMISSIONS,) if connection.api.rerouter.getIDCount() else ()
-        self._changeable = WAYS if attached else with_rerouters
+        self.changeable = WAYS if attached else with_rerouters
 
     @property
     def network(self) -> Network:
@@ -84,17 +84,17 @@ class LiveRoad:
         return self._layout
 
     @property
-    def may_change(self) -> bool:
-        return bool(self._changeable)
-
-    @property
     def changes(self) -> dict[str, Attributes]:
         """For each lane, the attributes that differ from the network file."""
-        return _merged(self._changes.values())
+        merged: dict[str, Attributes] = defaultdict(dict)
+        for by_lane in self._changes.values():
+            for lane, attributes in by_lane.items():
+                merged[lane] |= attributes
+        return dict(merged)
 
     def follow_ways(self, changed_by_us: bool = False) -> bool:
         """Read the permissions and lines again. Returns whether a lane or a line has closed or opened."""
-        return self._follow(WAYS if changed_by_us else self._changeable)
+        return self._follow(WAYS if changed_by_us else self.changeable)
 
     def follow_speeds(self) -> None:
         self._follow([LaneAttribute.SPEED])
@@ -114,20 +114,21 @@ class LiveRoad:
             self._outdated.clear()
 
     def _has_changed(self, attribute: LaneAttribute) -> bool:
-        values = _read_attribute(self._connection, attribute, self._lanes)
+        values = attribute.read(self._connection, self._lanes)
         if attribute is LaneAttribute.PERMISSIONS and self._advised:
-            values = self._with_advised_closures(values)
+            values |= dict.fromkeys(self._advised_against(), ())
         if values == self._last_read.get(attribute):
             return False
         before = self._changes.get(attribute, {})
         self._last_read[attribute] = values
-        self._changes[attribute] = _differences(self.built, attribute, zip(self._lanes, values, strict=True))
+        self._changes[attribute] = _differences(self.built, attribute, values)
         return self._changes[attribute] != before
 
-    def _with_advised_closures(self, allowed: list[Any]) -> list[Any]:
-        now = self._connection.simulation.getTime()
+    def _advised_against(self) -> list[str]:
+        """The lanes that an advised closure covers now."""
+        now = self._connection.time
         closed = {closure.edge for closure in self._advised if closure.begin <= now < closure.end}
-        return [() if edge_of(lane) in closed else classes for lane, classes in zip(self._lanes, allowed, strict=True)]
+        return [lane for lane in self._lanes if edge_of(lane) in closed]
 
 
 def with_script_changes(connection: SumoConnection, network: Network, settings: CorridorSettings) -> Network:
@@ -137,15 +138,13 @@ def with_script_changes(connection: SumoConnection, network: Network, settings: 
     """
     lanes = [raw["id"] for edge in network.edges.values() for raw in edge.raw_lanes]
     allowed = connection.rows(lanes, "lane_getAllowed")
-    in_use = [(lane, classes) for lane, classes in allowed if not ROAD_CLASSES.isdisjoint(classes)]
+    in_use = {lane: classes for lane, classes in allowed if not ROAD_CLASSES.isdisjoint(classes)}
     network = network.changed(_differences(network, LaneAttribute.PERMISSIONS, in_use))
     groups = find_groups(network, settings)[0]
     beside = [lane.id for edge in groups.managed for lane in network.edges[edge].lanes]
-    lines = []
     for line in LINES:
-        values = _read_attribute(connection, line, beside)
-        lines.append(_differences(network, line, zip(beside, values, strict=True)))
-    return network.changed(_merged(lines))
+        network = network.changed(_differences(network, line, line.read(connection, beside)))
+    return network
 
 
 def _corridor_lanes(network: Network, layout: Layout) -> Iterator[str]:
@@ -158,18 +157,11 @@ def _corridor_lanes(network: Network, layout: Layout) -> Iterator[str]:
                 yield from (lane.id for link in links for lane in network.internal_lanes(link))
 
 
-def _read_attribute(connection: SumoConnection, attribute: LaneAttribute, lanes: list[str]) -> list[Any]:
-    getter, side = GETTERS[attribute]
-    return list(connection.each(getter, lanes, side))
-
-
-def _differences(
-    network: Network, attribute: LaneAttribute, values: Iterable[tuple[str, Any]]
-) -> dict[str, Attributes]:
-    """The attributes that give the network's lanes these values. `values` are pairs of a lane and its value."""
+def _differences(network: Network, attribute: LaneAttribute, values: dict[str, Any]) -> dict[str, Attributes]:
+    """The attributes that give the network's lanes these values, by lane."""
     up, down = change_attributes(network.lefthand)
     by_lane = {}
-    for name, value in values:
+    for name, value in values.items():
         lane = network.lane(name)
         if attribute is LaneAttribute.SPEED:
             if abs(value - lane.speed) > SAME_SPEED:
@@ -184,11 +176,3 @@ def _differences(
         if ALL_CLASSES.intersection(value) != ALL_CLASSES & built:
             by_lane[name] = {key: class_list(value)}
     return by_lane
-
-
-def _merged(changes: Iterable[dict[str, Attributes]]) -> dict[str, Attributes]:
-    merged: dict[str, Attributes] = {}
-    for by_lane in changes:
-        for lane, attributes in by_lane.items():
-            merged[lane] = merged.get(lane, {}) | attributes
-    return merged
