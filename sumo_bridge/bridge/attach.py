@@ -179,7 +179,7 @@ class Bridge:
 
     def _step(self) -> bool:
         """Follow one step of the script. Returns whether to go on listening."""
-        now = self._connection.simulation.getTime()
+        now = self._connection.time
         last_sample = self._session.controller.time
         if now < last_sample:
             warnings.warn(
@@ -211,8 +211,8 @@ class Bridge:
         self._closed = True
         if reachable and error is None and self._connection.can_answer:
             with suppress(*self._connection.errors):
-                self._session.step(self._connection.simulation.getTime(), last=True)
-        restore = self._session.read_final_counts(reachable)
+                self._session.step(self._connection.time, last=True)
+        restore = reachable and self._session.read_final_counts()
         self._session.finish(error, restore, self._notes)
         if restore:
             self._named_lanes.hand_back()

@@ -24,7 +24,7 @@ class Session:
         uncounted_delays = controller.controls.uncounted_delays
         self.trips = TripStatistics(connection, controller.state, setup.demand, setup.settings, uncounted_delays)
         if setup.attached:
-            after_half_steps(controller.script_hooks, connection, self.trips.watch_half_step)
+            after_half_steps(controller.script_hooks, connection, self.trips.note_events)
 
     def step(self, now: float, last: bool = False) -> bool:
         """Call it whenever SUMO has stepped. Returns whether a sample was taken. The `last` step always has one."""
@@ -36,9 +36,9 @@ class Session:
             self.trips.see(controller.tick(now, last))
         return is_due
 
-    def read_final_counts(self, reachable: bool = True) -> bool:
+    def read_final_counts(self) -> bool:
         """Call it before SUMO closes. Returns whether SUMO could still answer."""
-        if not (reachable and self._connection.can_answer):
+        if not self._connection.can_answer:
             return False
         try:
             self.trips.read_final_counts()

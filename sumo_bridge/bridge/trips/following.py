@@ -16,6 +16,7 @@ import numpy as np
 from sumo_bridge.bridge.sense.fleet import AdmissionRules
 from sumo_bridge.bridge.sense.traffic_state import Sample, TrafficState
 from sumo_bridge.bridge.trips.odometers import Odometers
+from sumo_bridge.bridge.trips.step_events import StepEvents
 from sumo_bridge.bridge.trips.stops_and_rides import StopsAndRides
 from sumo_bridge.common.clock import SAME_TIME
 from sumo_bridge.lane_choice.node import Array
@@ -138,25 +139,22 @@ class TripFollower:
         self._odometers = Odometers(connection, with_emissions)
         self._simulation = connection.simulation
         self._vehicle = connection.vehicle
-        self._step = self._simulation.getDeltaT()
-        self._time = self._simulation.getTime()
+        self._step = connection.step_length
+        self._time = connection.time
         self._counter = counter
         self._under_way: dict[str, Trip] = {}
-        self._arrived: set[str] = set()
         # The longest advance of several steps at once. Arrivals during one are placed at its middle.
         self.longest_jump = 0.0
         self._catch_up(self._time)
 
-    def watch(self, now: float) -> None:
+    def watch(self, now: float, events: StepEvents) -> None:
         """Call it whenever SUMO has stepped."""
         step = self._step
         jump = max(0.0, now - self._time - step)  # The time that the script has skipped.
         self._time = now
         if jump > SAME_TIME:
             self.longest_jump = max(self.longest_jump, jump + step)
-        self.note_arrivals()
-        arrived = self._arrived
-        self._arrived = set()
+        arrived = events.arrived
         last_step = now - step  # SUMO's outputs name a step by the time at which it begins.
         for name in sorted(arrived & self._under_way.keys()):
             self._end(name, TripOutcome.ARRIVED, last_step - jump / 2)
@@ -164,9 +162,6 @@ class TripFollower:
         if int(self._simulation.getParameter("", "stats.vehicles.running")) != len(self._under_way):
             self._catch_up(last_step - jump)
         self._odometers.watch(list(self._under_way), last_step, step + jump)
-
-    def note_arrivals(self) -> None:
-        self._arrived.update(self._simulation.getArrivedIDList())
 
     def retype(self, sample: Sample) -> None:
         """A trip counts under the last type that its vehicle was seen with, as in SUMO's trip file."""
@@ -225,38 +220,25 @@ class DiscardedVehicles:
         self._counts: Counter[tuple[str, int | None, bool]] = Counter()
         vehicle = connection.vehicle
         self._waiting: dict[str, str] = {}  # The type of each vehicle that is loaded and has not entered.
-        self._loaded: list[str] = []  # The vehicles loaded in this step.
-        self._departed: set[str] = set()
         self._note_types(sorted(set(vehicle.getLoadedIDList()) - set(vehicle.getIDList())))
 
-    def note_newcomers(self) -> None:
-        simulation = self._connection.simulation
-        self._loaded += simulation.getLoadedIDList()
-        self._departed.update(simulation.getDepartedIDList())
-
-    def watch(self, now: float) -> None:
+    def watch(self, now: float, events: StepEvents) -> None:
         """Call it after every step."""
         is_measured = self._study_period.contains(now - self._max_delay)
-        self.note_newcomers()
         existing = set(self._connection.vehicle.getLoadedIDList())
-        departed = self._departed
-        loaded = [name for name in dict.fromkeys(self._loaded) if name not in departed]
-        self._loaded = []
-        self._departed = set()
-        self._note_types([name for name in loaded if name in existing])
+        loaded = events.loaded - events.departed
+        self._note_types(sorted(loaded & existing))
+        for name in events.departed:
+            self._waiting.pop(name, None)
         # A flow's vehicle that is dropped at its first insertion attempt is never seen. Use the flow's type or mix.
         flows = self._demand.flow_types
         persons_in = self._demand.person_number
-        for name in loaded:
-            if name not in existing and name not in self._waiting:
-                flow = self._demand.declared_as(name, flows)
-                if flow:
-                    self._counts[flows[flow], persons_in(flow), is_measured] += 1
-        for name in self._waiting.keys() - existing - departed:
-            self._counts[self._waiting[name], persons_in(name), is_measured] += 1
-        self._waiting = {
-            name: kind for name, kind in self._waiting.items() if name in existing and name not in departed
-        }
+        for name in sorted(loaded - existing - self._waiting.keys()):
+            flow = self._demand.declared_as(name, flows)
+            if flow:
+                self._counts[flows[flow], persons_in(flow), is_measured] += 1
+        for name in self._waiting.keys() - existing:
+            self._counts[self._waiting.pop(name), persons_in(name), is_measured] += 1
 
     def add_to(self, counter: TripCounter, occupancy_of: Callable[[str, int | None], OccupancyClass]) -> None:
         """Count each discarded vehicle as a trip that lasts max-depart-delay."""

@@ -49,7 +49,5 @@ class Odometers:
     def take(self, name: str, time: float) -> tuple[float, float, float]:
         """The distance, CO2 and fuel of a trip that ends now. It is taken to have kept its last speed."""
         last = self._readings.pop(name, OdometerReading(time, 0.0, 0.0))
-        co2 = fuel = math.nan
-        if self._with_emissions:
-            co2, fuel = self._emitted.pop(name, np.zeros(2)) / MG_PER_KG
+        co2, fuel = self._emitted.pop(name, np.zeros(2)) / MG_PER_KG
         return last.distance + last.speed * max(0.0, time - last.time), co2, fuel

@@ -10,6 +10,7 @@ from sumo_bridge.bridge.sense.fleet import VehicleType
 from sumo_bridge.bridge.sense.traffic_state import Sample, TrafficState
 from sumo_bridge.bridge.trips.following import DiscardedVehicles, Trip, TripCounter, TripFollower, TripOutcome
 from sumo_bridge.bridge.trips.odometers import MG_PER_KG
+from sumo_bridge.bridge.trips.step_events import StepEvents
 from sumo_bridge.bridge.trips.stops_and_rides import StopsAndRides
 from sumo_bridge.common.errors import InputError
 from sumo_bridge.common.files import Attributes, scan_xml
@@ -21,7 +22,6 @@ from sumo_bridge.readers.sumo_files.vehicles import REMOVERS
 from sumo_bridge.results.run_notes import dropped_note
 from sumo_bridge.results.study_period import StudyPeriod
 from sumo_bridge.results.totals import TripTotals, VehicleTotals
-from sumo_bridge.road.corridor.model import Layout
 from sumo_bridge.road.policy.occupancy import KnownPersons, OccupancyClass
 from sumo_bridge.simulation.live_sumo.connection import SumoConnection
 
@@ -71,7 +71,7 @@ class TripStatistics:
         self._connection = connection
         self._demand = demand
         self._with_emissions = with_emissions
-        self._layout: Layout = state.road.layout
+        self._types = state.fleet.types
         self._attached = attached = state.attached
         self._admission = admission = state.admission
         followed = attached or demand.without_trip_file
@@ -85,6 +85,8 @@ class TripStatistics:
         self._trip: Attributes = {}  # The entry of the trip file that is being read, with its emissions.
         max_delay = connection.number_option("max-depart-delay")
         self._discards = DiscardedVehicles(connection, demand, max_delay, study_period) if max_delay >= 0 else None
+        self._watchers = [watcher for watcher in (self._stops, self._follower, self._discards) if watcher]
+        self._events = StepEvents()
         self._classes = dict(demand.classes)
         self._pending = set[str]()
         self._type = cache(self._final_type)
@@ -93,7 +95,7 @@ class TripStatistics:
         self._arrived_before = self._arrived()
         # Incidents from before a script attached are not counted.
         self._incidents_before = {key: self._counts[key] if attached else 0 for key in INCIDENTS}
-        self._end = connection.simulation.getTime()
+        self._end = connection.time
         self._removes_stuck = is_true(option("time-to-teleport.remove")) or option("collision.action") == "remove"
         self._has_state_vehicles = not followed and self._counts["running"] > 0
         self._dropped_before = self._never_inserted()
@@ -101,28 +103,22 @@ class TripStatistics:
 
     @property
     def needs_every_step(self) -> bool:
-        return bool(self._follower or self._discards or self._stops)
+        return bool(self._watchers)
 
     def watch(self, now: float) -> None:
         """Call it whenever SUMO has stepped."""
         if now <= self._end:
             return
         self._end = now
-        if self._stops:
-            self._stops.watch(now)
-        if self._follower:
-            self._follower.watch(now)
-        if self._discards:
-            self._discards.watch(now)
+        if self._watchers:
+            self.note_events()
+            for watcher in self._watchers:
+                watcher.watch(now, self._events)
+            self._events = StepEvents()
 
-    def watch_half_step(self) -> None:
-        """Call it after a script's executeMove. The rest of the step clears SUMO's lists of arrivals and departures."""
-        if self._stops:
-            self._stops.note_events()
-        if self._follower:
-            self._follower.note_arrivals()
-        if self._discards:
-            self._discards.note_newcomers()
+    def note_events(self) -> None:
+        """Also call it after a script's executeMove."""
+        self._events.read(self._connection)
 
     def see(self, sample: Sample) -> None:
         if self._follower:
@@ -222,8 +218,7 @@ class TripStatistics:
     def _final_type(self, name: str) -> VehicleType:
         """Call it after `read_final_counts`."""
         vehicle_class = self._classes.get(name) or self._classes.get(shared_type(name), "passenger")
-        occupancy = self._admission.occupants.occupancies.of_type(name, vehicle_class)
-        return VehicleType(vehicle_class, self._layout.eligible_on(name, vehicle_class), occupancy, slow_to_act=False)
+        return self._types.with_class(name, vehicle_class)
 
     def _discarded_occupancy(self, vehicle_type: str, person_number: int | None) -> OccupancyClass:
         own_type = self._type(vehicle_type)

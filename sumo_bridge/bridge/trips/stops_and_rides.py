@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 from sumo_bridge.bridge.sense.occupants import Occupants
+from sumo_bridge.bridge.trips.step_events import StepEvents
 from sumo_bridge.readers.sumo_files.stops import MAX_DWELL, PlannedStop
 from sumo_bridge.results.totals import TripSums
 from sumo_bridge.road.policy.occupancy import KnownPersons
@@ -64,14 +65,9 @@ class StopsAndRides:
     def __init__(self, connection: SumoConnection, occupants: Occupants) -> None:
         self._connection = connection
         self._occupants = occupants
-        self._simulation = connection.simulation
         self._vehicle = connection.vehicle
-        self._step = self._simulation.getDeltaT()
         self._events: dict[str, TripEvents] = defaultdict(TripEvents)
         self._dwelling: dict[str, float] = {}  # The vehicles that persons may be getting off, and until when.
-        self._departed = set[str]()
-        self._stopping = set[str]()
-        self._leaving = set[str]()
         under_way = self._vehicle.getIDList()
         self.see_departures(under_way)
         for name in filter(self._vehicle.isStopped, under_way):
@@ -83,35 +79,24 @@ class StopsAndRides:
         self._occupants.seen.pop(name, None)
         return self._events.pop(name, None)
 
-    def note_events(self) -> None:
-        self._departed.update(self._simulation.getDepartedIDList())
-        self._stopping.update(self._simulation.getStopStartingVehiclesIDList())
-        self._leaving.update(self._simulation.getStopEndingVehiclesIDList())
-
-    def watch(self, now: float) -> None:
+    def watch(self, now: float, events: StepEvents) -> None:
         """Call it after every step."""
-        self.note_events()
-        time = now - self._step
-        at_stops = self._stopping | self._leaving | self._dwelling.keys()
-        arrived = set(self._simulation.getArrivedIDList())
-        present = self._connection.existing(at_stops)
-        self.see_departures(sorted(self._departed - arrived))
-        for name in self._leaving:
+        time = now - self._connection.step_length
+        present = self._connection.existing(events.began_stop | events.ended_stop | self._dwelling.keys())
+        self.see_departures(sorted(events.departed - events.arrived))
+        for name in events.ended_stop:
             self._end_stop(name, time)
-        for name in sorted(self._stopping & present):
+        for name in sorted(events.began_stop & present):
             self._start_stop(name)
         self._see_riders(sorted(present), time)
         self._dwelling = {name: until for name, until in self._dwelling.items() if name in present and until > now}
-        self._departed = set()
-        self._stopping = set()
-        self._leaving = set()
 
     def see_departures(self, names: Sequence[str]) -> None:
         """For vehicles that have departed or wait to. Those aboard have been waiting and driving with the vehicle."""
         for name, riders in self._riders_in(names):
             if riders:
                 entered = self._vehicle.getDeparture(name)
-                waited_until = entered if entered >= 0 else self._simulation.getTime()
+                waited_until = entered if entered >= 0 else self._connection.time
                 due = waited_until - self._vehicle.getDepartDelay(name)
                 self._events[name].rides += [TimedRide(person, due, 0.0) for person in riders]
 
