@@ -172,14 +172,14 @@ def test_carpools_pass_the_queue_in_a_bypass(lanes, bypass, tmp_path):
 def test_a_loop_inside_a_junction_keeps_its_turn_when_a_bypass_is_added(tmp_path):
     """The bypass adds a lane to the junction at the ramp's start, so netconvert renumbers the others."""
     config = ramp_road(tmp_path, main=600, ramp=600, end=300, more_edges=SIDE_STREET)
-    turn = ET.parse(tmp_path / "net.xml").find("connection[@from='side'][@to='ramp']").get("via")
-    loop = f'<inductionLoop id="turn" lane="{turn}" pos="0" period="9000" file="{tmp_path / "turn.xml"}"/>'
-    flow = '<flow id="side" type="car" from="side" to="e3" end="100" number="5"/>'
+    turn = ET.parse(tmp_path / "net.xml").find("connection[@from='street']").get("via")
+    loop = f'<inductionLoop id="turn" lane="{turn}" pos="0" period="9000" vTypes="car" file="turn.xml"/>'
     (tmp_path / "turn.add.xml").write_text(f"<additional>{loop}</additional>")
-    (tmp_path / "side.rou.xml").write_text(f"<routes>{flow}</routes>")
-    files = ["-a", tmp_path / "turn.add.xml", "-r", f"{tmp_path / 'routes.xml'},{tmp_path / 'side.rou.xml'}"]
-    h.run(config, tmp_path / "run", "native", settings={"rate_veh_h": 900, "bypass": True}, sumo_args=files)
-    assert ET.parse(tmp_path / "turn.xml").find("interval").get("nVehContrib") == "5"
+    settings = {"rate_veh_h": 900, "bypass": True}
+    h.run(config, tmp_path / "run", "native", settings=settings, sumo_args=["-a", tmp_path / "turn.add.xml"])
+    ramp_cars = [trip for trip in h.trips(tmp_path / "run/tripinfo.xml") if trip["id"].startswith("oncar")]
+    counted = ET.parse(tmp_path / "turn.xml").find("interval").get("nVehContrib")
+    assert int(counted) == len(ramp_cars) > 20
 
 
 class Halving:
