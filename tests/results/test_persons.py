@@ -195,3 +195,15 @@ def test_a_layover_that_the_end_cuts_short_is_no_dwell_time(call, tmp_path):
     bus = f'<trip id="b" type="bus" depart="0" from="e0" to="e3" personNumber="36">{layover}</trip>'
     result = call(road_with(tmp_path, bus), out=tmp_path / "run", sumo_args=["--end", 400])
     assert result.summary["mean_person_trip_s"] == pytest.approx(120, abs=20)
+
+
+def test_a_carpool_that_picks_up_its_third_person_gains_the_lane(tmp_path):
+    demand = """
+        <person id="third" depart="0" departPos="300"><ride from="e0" to="e1" lines="pair"/></person>
+        <trip id="pair" type="pool" depart="0" from="e0" to="e1" personNumber="2">
+            <stop lane="e0_0" startPos="280" endPos="320" duration="20"/>
+        </trip>"""
+    config = h.scenario(tmp_path, [h.road([(2000, "ggM"), (600, "ggM")])], demand)
+    run = h.run(config, tmp_path / "run", "fixed:share=1", 1, {"min_occupancy": 3}, h.loops(tmp_path, ["e1_2"]))
+    assert run["summary"]["vehicles"] == 1  # The list of vehicles is empty, since a person names this one.
+    assert h.passes(tmp_path).total() == 1

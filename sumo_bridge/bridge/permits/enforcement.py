@@ -240,6 +240,7 @@ class Enforcement(AdmissionRules):
         if own_class in self._own_rights[k] and self._right(group, k, is_open=True) is Right.NONE:
             return Admission(AdmissionStatus.BARRED, own_class)  # Such as an ambulance. SUMO lets it in.
         if self._right(group, k) is Right.FREE:
+            self.classes.give_back(name, own_type)  # A carpool that was too small may have picked up a rider.
             self._not_entitled.discard(slot)
             self._count_user(k)
             return Admission(AdmissionStatus.ADMITTED, own_class)
@@ -400,7 +401,10 @@ class Enforcement(AdmissionRules):
         return slots[tracker.is_in_managed_lane(slots)].tolist()
 
     def _count_user(self, k: int) -> None:
-        """The violators are a share of those who use the lane while it is restricted."""
+        """The violators are a share of those who use the lane while it is restricted.
+
+        Under `native`, their share of the lane's traffic is lower than the setting if carpools depart in the lane.
+        """
         if not self._are_open[k]:
             due = self._violators_due[k] + self.policies[k].violators_per_user
             self._violators_due[k] = min(MAX_VIOLATOR_SHORTFALL, due)

@@ -52,7 +52,8 @@ class ListedDemand:
         with temporary_folder() as folder:
             write_xml(folder / LISTED, self.routes)
             options = self.files.write_copies(folder) | {"scale": "1", "random-depart-offset": "0"} | sumo_options
-            options["route-files"] = ",".join(filter(None, [options.get("route-files"), str(folder / LISTED)]))
+            route_files = scenario.config.with_options(options).files("route-files")
+            options["route-files"] = ",".join(map(str, [*route_files, folder / LISTED]))
             listed = scenario.with_options(options, notes)
             listed.take_network(scenario.network)
             yield listed
