@@ -230,7 +230,10 @@ class Controller:
         self.time = now
 
     def _end_period(self) -> None:
-        """Close the period and apply the controls. A period that ends early does not shift the later periods."""
+        """Close the period and apply the controls. A period that ends early does not shift the later periods.
+
+        A period ends early where the lane's hours or a scheduled price change.
+        """
         self._close_period()
         self.controls.apply()
         period = self._control.period_s
@@ -255,7 +258,11 @@ class Controller:
         self.next_tick = round(next_tick, 3)  # SUMO counts milliseconds.
 
     def _tick_length(self) -> float:
-        """The time until the next sample, as a multiple of SUMO's step length."""
+        """The time until the next sample, as a multiple of SUMO's step length.
+
+        Reading positions is only about a seventh of our work, so longer ticks gain little. Action steps, sublanes and
+        `lanechange.duration` need shorter ones.
+        """
         tick = self._usual_tick
         if self._steering:
             tick = min(tick, self._steering.lane_changer.longest_tick)

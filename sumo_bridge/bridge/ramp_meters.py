@@ -2,6 +2,8 @@
 
 At every step, the first vehicle in each metered lane brakes for the stop line, until the rate allows it to go. The
 others queue behind it by their own car-following. So SUMO counts the wait as lost time, and not as a planned stop.
+A vehicle that departs beyond the line, or does not drive onto the mainline, is not metered. Those that may use a bypass
+are sent into it, and do not count in the rate.
 """
 
 import math

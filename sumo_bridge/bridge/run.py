@@ -105,7 +105,7 @@ def _run(scenario: Scenario, model: Model, seed: int, facts: RunFacts, out: Path
             ):
                 session = Session(connection, setup, writer)
                 try:
-                    _drive(connection, session, config.number("end", -1), interrupted, how.progress)
+                    _drive(connection, session, config.end, interrupted, how.progress)
                 finally:
                     if session.read_final_counts():
                         plain_stats |= plain_statistics(connection, config)

@@ -1,4 +1,4 @@
-"""The types of the JSON records in result folders. docs/outputs.md explains their keys to users.
+"""The types of the JSON records in result folders. docs/reference/outputs.md explains their keys to users.
 
 A key is NotRequired if an earlier release did not write it, or if only some results have it.
 """

@@ -279,13 +279,15 @@ class MacroSettings(Table):
     arrivals: Literal["random", "mean"] = "random"
     capacity_factor: float = Field(1.0, ge=0.5, le=1.5)  # Multiplies the capacity of every lane and bottleneck.
     smoothing_effect: float = Field(0.0, ge=0, le=0.5)  # The share of capacity that GP lanes gain beside an HOV lane.
-    capacity_drop: float = Field(0.0, ge=0, le=0.5)
+    capacity_drop: float = Field(0.0, ge=0, le=0.5)  # It sets in at once, unlike a bottleneck's negative shortfall.
     crossing_load: float = Field(0.0, ge=0, le=20)
     # Under net exchange: whether vehicles that find no room to change lane group block the vehicles behind them.
     crossings_block: bool = True
     friction: Share = 0.0
     ramp_priority: float = Field(1.0, gt=0, le=100)
-    managed_priority: float = Field(1.0, gt=0, le=100)  # Of vehicles in the managed lane, where the groups compete.
+    # Of vehicles in the managed lane, where the groups compete. With 1, those that leave for an exit can reduce the
+    # lane's flow to that of one GP lane. So calibrations set 10.
+    managed_priority: float = Field(1.0, gt=0, le=100)
     outside_speed_factor: float = Field(1.0, ge=0.1, le=2)
     outside_delay_s: NonNegativeFloat = 0.0
     entry_managed_share: Share | None = None
@@ -370,6 +372,7 @@ class TollSettings(Table):
     round_to: float = Field(0.01, ge=0.0001)
     density_factor: PositiveFloat = 0.045
     density_exponent: float = Field(1.1, gt=0, le=10)
+    # Above the 45 mph standard (72 km/h), since a lane at 45 mph is about to break down.
     target_speed_km_h: float = Field(88.0, ge=10, le=200)
     zones_m: list[PositiveFloat] = []
     carpool_price_share: Share = 0.0
@@ -485,7 +488,7 @@ class DemandSettings(Table):
 
 
 class MeasureSettings(Table):
-    emissions: bool = False
+    emissions: bool = False  # By each type's emissionClass. The traffic does not change.
     study_period: str | None = None  # Such as 16:00-17:00. By default, the whole run is measured.
     warm_up_s: NonNegativeFloat | None = None  # SUMO starts this long before it. By default, before its queues form.
     peak_hours: Spans = []  # When the 45 mph standard is judged. `results.speed_standard` has the default.

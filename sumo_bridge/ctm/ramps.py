@@ -2,6 +2,7 @@
 
 A ramp is a point queue. One with a bypass lane lets those vehicles pass, until the queue reaches the ramp's start.
 The queue of a full off-ramp takes the mainline's outer lane. If that is the only GP lane, it holds back all traffic.
+An on-ramp's queue has no limit, and neither has that at a corridor's start.
 """
 
 import numpy as np

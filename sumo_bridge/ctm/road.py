@@ -28,7 +28,10 @@ NARROWER = 0.01  # Capacities that differ by less than this share count as equal
 
 
 def build_roads(layout: Layout, loading: Loading, settings: Settings) -> list[CtmRoad]:
-    """One road for each phase. All have the same time step, cell lengths and arrivals."""
+    """One road for each phase. All have the same time step, cell lengths and arrivals.
+
+    The time step is the longest that divides the period and meets the CFL condition.
+    """
     diagrams = [_diagram_in(phase, layout, settings) for phase in loading.phases]
     lanes = layout.lane_counts
     length = layout.cell_lengths

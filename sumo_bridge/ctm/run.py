@@ -118,7 +118,10 @@ def _corridor_totals(result: CtmRun, model: Model, settings: Settings) -> Corrid
 
 
 def _pass_rows(receiver: RunWriter | CorridorTotals, result: CtmRun, model: Model, rivals: list[Model]) -> None:
-    """Give the receiver the rows of the run's cells and interfaces, some periods at a time."""
+    """Give the receiver the rows of the run's cells and interfaces, some periods at a time.
+
+    For an ensemble, the other models' splits are solved on the mean inputs.
+    """
     log = result.log
     for phase, road, periods in result.pieces(longest=max(1, ROWS_AT_A_TIME // len(result.road.length))):
         layout = phase.layout

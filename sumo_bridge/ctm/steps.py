@@ -48,7 +48,11 @@ EMPTY = 0.01  # Vehicles. The run ends when fewer remain.
 def cell_limits(
     road: CtmRoad, curves: SpeedFlowCurves, vehicles: Array, total: Array, leaving: Array, room: Array
 ) -> None:
-    """For one step, write each cell's vehicles (`total`), sending share (`leaving`) and supply (`room`)."""
+    """For one step, write each cell's vehicles (`total`), sending share (`leaving`) and supply (`room`).
+
+    A speed-flow curve caps the managed lane's speed from both groups' densities. Its capacity limits the cell's inflow
+    and outflow.
+    """
     for k in range(len(total)):
         # The GP group is computed first, because it slows the managed lane.
         slowdown = 1.0

@@ -153,6 +153,7 @@ def fill_supply(road: CtmRoad, k: int, room: Array, limit: Array, wanted: Array,
 
     `supply` must have that of the exit already. If a supply is exceeded, the extra supply that crossing vehicles use
     is added to `wanted`.
+    The choice model sees the supplies without that extra load.
     """
     load = road.crossing_load if road.interface[k] >= 0 else 0.0
     taken_up = load * (

@@ -10,6 +10,7 @@ from sumo_bridge.common.modes import MPH
 from sumo_bridge.lane_choice.node import Array
 from sumo_bridge.results.columns import ratio
 from sumo_bridge.results.observations import Observations
+from sumo_bridge.results.statistics import finite
 from sumo_bridge.results.tables import TRAFFIC
 from sumo_bridge.road.corridor.model import GP, GROUPS, MANAGED
 
@@ -97,11 +98,6 @@ def finite_mean(values: ArrayLike) -> float:
     """The mean of the finite values, or NaN if there are none."""
     known = finite(values)
     return float(known.mean()) if len(known) else np.nan
-
-
-def finite(values: ArrayLike) -> Array:
-    numbers = np.asarray(values, dtype=np.float64)
-    return numbers[np.isfinite(numbers)]
 
 
 def overlap(first: Array, second: Array) -> float:

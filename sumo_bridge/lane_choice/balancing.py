@@ -1,7 +1,7 @@
 """The balancing model: Section 5.2 of Wright, Horowitz and Kurzhanskiy (2018).
 
-Step numbers are the paper's; see docs/method.md. The option `inertia` is this project's extension: only some drivers
-reconsider their lane group, and their share grows with the group's demand/supply ratio.
+Step numbers are the paper's; see docs/explanation/lane-choice.md. The option `inertia` is this project's extension:
+only some drivers reconsider their lane group, and their share grows with the group's demand/supply ratio.
 """
 
 from enum import IntEnum
@@ -73,7 +73,10 @@ def orient(i: int, demand: Array, priority: Array, splits: Array, free: Array, l
 
 @lean_kernel
 def priority_sum(j: int, work: Array) -> float:
-    """The oriented priorities of output j, summed over the original U_j."""
+    """The oriented priorities of output j, summed over the original U_j.
+
+    An input without undecided demand drops out of this sum. So the result jumps where that demand reaches exactly 0.
+    """
     total = 0.0
     for i in range(work.shape[1]):
         total += work[IN_U, i, j] * work[ORIENTED_PRIORITY, i, j]
@@ -101,7 +104,10 @@ def extreme_ratios(supply: Array, work: Array) -> tuple[float, float]:
 def next_movement(
     smallest: float, demand: Array, supply: Array, free: Array, left: Array, work: Array
 ) -> tuple[int, int, int]:
-    """Steps 7 and 8: the input, output and class to raise. Ties go to the lowest index."""
+    """Steps 7 and 8: the input, output and class to raise. Ties go to the lowest index.
+
+    Only an input and class that has demand left, and may go to that output, can be chosen.
+    """
     inputs, outputs, classes = free.shape
     tied = smallest * (1 + TOLERANCE)
     output = 0
@@ -245,6 +251,7 @@ def hold_back(
     """Apply inertia: drivers who do not reconsider stay in their group, as a known split.
 
     The share that does reconsider is written into `moving`. Input k continues as output k.
+    At an inertia of 1 nobody changes by choice, unless their own output has no supply. Then all reconsider.
     """
     inputs, outputs, classes = splits.shape
     for i in range(min(inputs, outputs)):

@@ -26,7 +26,8 @@ class ModelKind(IntEnum):
 
 KINDS = {kind.name.lower(): kind for kind in ModelKind if kind is not ModelKind.OWN}
 MAX_OPTION = 1e6  # With larger coefficients, logit's utilities lose all precision.
-# These coefficients are plausible values, not fitted to data. docs/method.md gives their units.
+# These coefficients are plausible values, not fitted to data.
+# docs/explanation/lane-choice.md gives their units.
 LOGIT_DEFAULTS = {"speed": 0.15, "time": 0.0, "density": -0.03, "constant": 0.0, "change": 2.0, "price": 0.0}
 VARIANTS = ("printed", "example")
 DEFAULTS: dict[ModelKind, Mapping[str, Any]] = {

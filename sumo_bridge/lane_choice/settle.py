@@ -44,7 +44,10 @@ def share_out(i: int, c: int, weight: Array, splits: Array, free: Array, left: A
 
 @lean_kernel
 def settle(supply: Array, known: Array, splits: Array, free: Array, left: Array) -> bool:
-    """Copy the known splits and fill in those that leave no choice. False if the known splits are impossible."""
+    """Copy the known splits and fill in those that leave no choice. False if the known splits are impossible.
+
+    An output without supply gets no undecided demand, and has no ratio. If no output has supply, they get equal shares.
+    """
     inputs, outputs, classes = known.shape
     is_valid = True
     for i in range(inputs):

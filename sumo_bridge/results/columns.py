@@ -1,4 +1,4 @@
-"""The columns of a run's tables, computed the same way for SUMO and for the CTM. See docs/outputs.md."""
+"""The columns of a run's tables, computed the same way for SUMO and for the CTM. See docs/reference/outputs.md."""
 
 from typing import NamedTuple
 

@@ -222,7 +222,10 @@ def load_calibration(path: Path) -> Calibration:
 
 
 def load(folder: str | os.PathLike[str]) -> Any:
-    """Open a run, study, search, survey, calibration or validation folder. docs/outputs.md lists the tables of each."""
+    """Open a run, study, search, survey, calibration or validation folder.
+
+    docs/reference/outputs.md lists the tables of each.
+    """
     path = as_path(folder, "folder")
     for marker, kind in KINDS.items():
         record_file = path / marker

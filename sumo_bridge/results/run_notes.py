@@ -92,7 +92,10 @@ def not_kept_out_note(demand: DeclaredDemand, layout: Layout) -> Iterator[Note]:
 
 
 def share_error_note(shares: ShareErrors) -> Iterator[Note]:
-    """Yield a note if the mean share error is large."""
+    """Yield a note if the mean share error is large.
+
+    The error is larger in runs of a few minutes, because the smoothed demands lag behind the first traffic.
+    """
     error = shares.mean_error()
     if error is None:
         return

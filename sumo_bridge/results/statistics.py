@@ -34,7 +34,7 @@ class Estimate(NamedTuple):
 
 def estimate(values: ArrayLike, confidence: float = CONFIDENCE) -> Estimate:
     """The mean and its confidence interval. Missing values are ignored. A single value has no interval."""
-    sample = _known(values)
+    sample = finite(values)
     count = len(sample)
     mean = float(sample.mean()) if count else np.nan
     half_width = np.nan
@@ -44,14 +44,14 @@ def estimate(values: ArrayLike, confidence: float = CONFIDENCE) -> Estimate:
     return Estimate(count, mean, mean - half_width, mean + half_width)
 
 
-def _known(values: ArrayLike) -> Array:
+def finite(values: ArrayLike) -> Array:
     sample = np.asarray(values, dtype=np.float64)
     return sample[np.isfinite(sample)]
 
 
 def is_repeated(person_hours: ArrayLike) -> bool:
     """Whether the seeds of a case all gave the same run. They are then one replication, which has no interval."""
-    known = _known(person_hours)
+    known = finite(person_hours)
     return len(known) > 1 and bool(np.ptp(known) <= SAME_RUN * abs(known[0]))
 
 
@@ -86,4 +86,4 @@ def _contrasts(runs: pd.DataFrame, varied: str, held: list[str], confidence: flo
 
 
 def _estimate(values: Array, is_one_replication: bool, confidence: float) -> Estimate:
-    return estimate(_known(values)[:1] if is_one_replication else values, confidence)
+    return estimate(finite(values)[:1] if is_one_replication else values, confidence)

@@ -3,6 +3,7 @@
 A trip is measured if it was due to depart in the period, and it then counts until it arrives. So a design gains nothing
 by keeping vehicles outside the road, or on it. What belongs to the road, such as the managed lane's share or the
 revenue, is measured while the period lasts.
+The period is on the clock's first day. Traffic keeps coming after it, since that can delay its trips.
 """
 
 import math

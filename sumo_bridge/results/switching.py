@@ -12,7 +12,7 @@ GRID_POINTS = 1001
 
 
 class Assumption(NamedTuple):
-    """An uncertain input of a study. docs/sensitivity.md gives the reason for each plausible range."""
+    """An uncertain input of a study. docs/how-to/compare.md gives the reason for each plausible range."""
 
     key: str  # As `--sweep` takes it.
     label: str
@@ -68,6 +68,7 @@ def catching_up(values: Array, behind: Array) -> tuple[float, float, float]:
 
     `behind` [seed, value] is the design's cost minus that of the best design. Each seed's is interpolated between the
     values. The interval is the range in which the mean difference is not statistically significant.
+    The interpolation is a monotone cubic (PCHIP).
     """
     from scipy.interpolate import PchipInterpolator
 

@@ -2,6 +2,7 @@
 
 A schema says what each table must contain. It requires only the columns that every release wrote. A table that was
 edited, for example in a spreadsheet, either loads with the same numbers or is refused with the line and column.
+Changed numbers and deleted rows are not detected.
 """
 
 import csv

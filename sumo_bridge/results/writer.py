@@ -144,7 +144,10 @@ class RunWriter:
             self._add(name, columns)
 
     def add_backlog(self, times: Array, waiting: Array) -> None:
-        """The vehicles that wait to enter the network."""
+        """The vehicles that wait to enter the network.
+
+        SUMO counts them at the period's start. The CTM gives the period's highest number.
+        """
         self.record["has_backlog"] = len(times) > 0
         self._add("backlog", {"time_s": times, "waiting_veh": waiting})
 

@@ -9,6 +9,7 @@ continuous access, the allocator prefers vehicles that can cross without disturb
 cross and have a gap, then any driver with a gap. A driver must open a gap only if the error persists. A driver who is
 already waiting for a gap may go on waiting while the error allows it, because a slow car that is held in the fast lane
 delays everyone. For the same reason, fast drivers go first towards the median, and slow drivers towards the kerb.
+With continuous access, some drivers are left to choose, so a few opposing crossings remain under net exchange.
 """
 
 import math

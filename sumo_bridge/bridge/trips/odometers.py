@@ -1,4 +1,7 @@
-"""The distance and emissions of trips that are followed step by step. SUMO forgets a vehicle as it arrives."""
+"""The distance and emissions of trips that are followed step by step. SUMO forgets a vehicle as it arrives.
+
+Emissions are read at every step, which is slow over a socket.
+"""
 
 import math
 from collections import defaultdict

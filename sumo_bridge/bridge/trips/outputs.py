@@ -3,6 +3,8 @@
 The tripinfo and statistics files go into the run folder, and are copied to the paths in the user's configuration. A run
 asks SUMO for every trip, finished or not. The user's copies omit what only the run asked for, so they equal the files
 of plain SUMO.
+`human-readable-time` does not reach the totals in the user's statistics file. The statistics that SUMO prints count
+unfinished trips too.
 """
 
 import glob

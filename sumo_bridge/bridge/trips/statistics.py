@@ -236,6 +236,7 @@ class TripStatistics:
             self._add_trip(self._trip)
 
     def _add_trip(self, trip: Attributes) -> None:
+        """Add one trip to the totals. One that a calibrator or a vaporizer ends counts as finished."""
         name = trip["id"]
         occupancy = self._admission.seen_occupancy(name, self._type(trip["vType"]))
         entered = parse_time(trip["depart"])

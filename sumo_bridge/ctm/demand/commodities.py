@@ -403,6 +403,7 @@ def _entry_groups(corridor: Corridor, cell: int, reached: tuple[Group, ...], com
 def _loads(corridor: Corridor, journey: Journey, itinerary: Itinerary, first: int, last: int) -> dict[range, float]:
     """By run of cells, the part of a vehicle that carries FULL_LOAD riders there. The rest of it carries none.
 
+    The rides come from one full SUMO run without a policy.
     `first` and `last` are the indices of the route's edges at the ends of the corridor.
     """
     edges = slice(first, last + 1)

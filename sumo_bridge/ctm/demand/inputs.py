@@ -58,7 +58,7 @@ def _demand_seeds(settings: Settings, seeds: Sequence[int]) -> Sequence[int]:
 def load_sumo_inputs(scenario: Scenario, seeds: Sequence[int]) -> SumoInputs:
     seeds = _demand_seeds(scenario.settings, seeds)
     begin = scenario.config.begin
-    end = scenario.config.number("end", -1)
+    end = scenario.config.end
     latest = scenario.types.latest
     check_size(scenario, (latest if end < 0 else min(end, latest)) - begin)
     bundle = pack(scenario)

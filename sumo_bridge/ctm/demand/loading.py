@@ -144,7 +144,7 @@ class _Loader:
         self._begin = begin
         self._ramps = ramps
         self._period = scenario.settings.control.period_s
-        end = scenario.config.number("end", -1)
+        end = scenario.config.end
         self._study_period = StudyPeriod.of(scenario.settings)
         self._end = end if end >= 0 and self._study_period.is_whole_run else None
         self._run_end = end

@@ -15,7 +15,6 @@ import numpy as np
 
 from sumo_bridge.common.files import element, read_xml, xml_bytes
 from sumo_bridge.lane_choice.node import Array
-from sumo_bridge.readers.sumo_files.binaries import run_tool
 from sumo_bridge.readers.sumo_files.cache import cached
 from sumo_bridge.readers.sumo_files.config import Config
 from sumo_bridge.readers.sumo_files.demand import Feature, read_demand, shared_type
@@ -38,7 +37,6 @@ LIGHT_HEADWAY = 17.3  # s. Its headway is a multiple of this, which is no diviso
 LEAST_FLOW = 1 / 3600  # veh/s. A run must be able to end.
 MOST_STREAMS = 20
 PAST_SIGNAL = 100.0  # m. If vehicles left the test earlier, those behind them would speed up too freely.
-TEST = "ramps.sumocfg"
 ROUTES = "ramps.rou.xml"
 TRIPS = "ramps.trips.xml"
 
@@ -175,8 +173,7 @@ def _test_trips(copy: Config, routes: bytes, begin: float, duration: float) -> d
     (folder / ROUTES).write_bytes(routes)
     options = {"route-files": ROUTES, "begin": str(begin), "end": str(begin + duration), "tripinfo-output": TRIPS}
     options |= {"scale": "1", "time-to-teleport": "-1", "ignore-route-errors": "true", "no-warnings": "true"}
-    for_a_pass(copy).without(lambda option: option == "load-state").write(folder / TEST, options)
-    run_tool("sumo", ["-c", TEST, "--no-step-log"], folder)
+    for_a_pass(copy).without_options("load-state").run(options)
     for trip in read_xml(folder / TRIPS).iter("tripinfo"):
         flow = trip.attrib["id"].partition(".")[0]
         trips[flow].append((float(trip.attrib["arrival"]) - begin, float(trip.attrib["timeLoss"])))

@@ -1,4 +1,7 @@
-"""Notes on the features of a scenario that the CTM does not model."""
+"""Notes on the features of a scenario that the CTM does not model.
+
+Speed limits inside junctions have no note. They enter the CTM only through a calibration.
+"""
 
 import math
 import re

@@ -1,6 +1,8 @@
 """Recognising each detector file's format from its content, and reading PeMS files.
 
 A PeMS station_5min file has no header. Each row has 12 columns for the station, and then 5 for each lane.
+The layout is PeMS's published field list, as public repositories quote it. The tests use files written to that layout.
+Files are read line by line.
 """
 
 import datetime as dt

@@ -189,7 +189,10 @@ class Queues:
         return flows < (1 - INCIDENT_DROP) * usual
 
     def _is_rare(self) -> Array:
-        """Whether the other fitted days seldom have a queue at that station, around that time."""
+        """Whether the other fitted days seldom have a queue at that station, around that time.
+
+        That is, within an hour of it.
+        """
         days = self._fitted_days
         is_rare = np.zeros_like(self.is_queued)
         if len(days) < FEWEST_DAYS:

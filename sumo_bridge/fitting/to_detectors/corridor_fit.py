@@ -128,6 +128,7 @@ class CorridorFit:
 
         If a queue from beyond covers the whole road, even the first station counts only what that lets pass. The
         demand is higher by a surplus, which is fitted here so that the fitted days get their queues.
+        The usual capacities are the medians of the fitted days.
         """
         corridor = self._corridor
         queues = corridor.queues

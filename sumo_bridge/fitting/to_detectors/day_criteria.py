@@ -21,7 +21,10 @@ SYSTEMATIC_SHARE = 1 / 3  # The limit on the mean error, as a share of the limit
 
 
 def criteria(days: Array, representative: int, simulated: Array) -> Scores:
-    """The four criteria for one measure. `days` is [day, interval]. Its critical intervals are its two highest."""
+    """The four criteria for one measure. `days` is [day, interval]. Its critical intervals are its two highest.
+
+    With under 20 points, one may lie outside the wide band.
+    """
     observed = days[representative]
     deviation = days.std(axis=0)
     error = simulated - observed

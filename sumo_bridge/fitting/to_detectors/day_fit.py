@@ -82,7 +82,10 @@ class DayFit:
         self._flow_errors = np.minimum(errors, ramp_flows / SIGNIFICANT)  # So no flow becomes negative.
 
     def solve(self, run: Callable[[DayParameters], ReplayedDay]) -> DayParameters:
-        """The parameters of the round with the least squared error."""
+        """The parameters of the round with the least squared error.
+
+        On a day without a queue, nothing is adjusted.
+        """
         unknowns = np.zeros(self._unknowns)
         tried = []
         for number in range(MOST_ROUNDS):

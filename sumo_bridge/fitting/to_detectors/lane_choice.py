@@ -8,13 +8,14 @@ import numpy as np
 from sumo_bridge.common.settings import FittedModel
 from sumo_bridge.detectors.days import open_intervals
 from sumo_bridge.fitting.estimation import Unknown, fit_least_squares, side_by_side
-from sumo_bridge.fitting.scores import beside_slow_traffic, finite, vehicle_hours_error
+from sumo_bridge.fitting.scores import beside_slow_traffic, vehicle_hours_error
 from sumo_bridge.fitting.to_detectors.replay import Choice, Day, Replay, ReplayedDay
 from sumo_bridge.lane_choice.models import Model
 from sumo_bridge.lane_choice.node import Array
 from sumo_bridge.lane_choice.parameters import FitRange, fit_ranges, with_parameters
 from sumo_bridge.results.columns import RIVALS, or_else, ratio
 from sumo_bridge.results.observations import Observations, known_mean, stacked
+from sumo_bridge.results.statistics import finite
 from sumo_bridge.road.corridor.model import MANAGED
 from sumo_bridge.road.policy.rules import Policy
 from sumo_bridge.simulation.scenario.spec import DemandSpec

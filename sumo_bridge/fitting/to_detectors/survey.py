@@ -37,6 +37,10 @@ class SurveyPlan(NamedTuple):
 
 
 def survey_into(data: CheckedData, plan: SurveyPlan, folder: Path, data_notes: list[str]) -> None:
+    """Fit the road to the data, and write its files.
+
+    A survey fits all its data. It only stores a study period for later runs, and `validate` scores that period.
+    """
     corridor = MeasuredCorridor(data, Policy(plan.settings))
     announce("Tuning SUMO's drivers to the measured traffic.", plan.progress)
     tuned = tune_drivers(corridor.diagrams.lanes[GP], corridor.diagrams.queue_spacing)

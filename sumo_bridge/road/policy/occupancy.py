@@ -67,7 +67,10 @@ class OccupancyClass(NamedTuple):
 
 
 class Occupancies:
-    """The occupancy classes of a scenario's vehicles."""
+    """The occupancy classes of a scenario's vehicles.
+
+    The setting `by_type` may name a type distribution. A type's own entry wins.
+    """
 
     def __init__(self, settings: Settings, demand: DeclaredDemand) -> None:
         self._given = settings.occupancy

@@ -52,6 +52,7 @@ class FlowLimitControl(ScheduledControl):
 
 
 def cell_before(layout: Layout, limit: FlowLimit) -> int:
+    """A limit acts at the cell boundary that is nearest to its position. This is the cell before that."""
     k = layout.corridor_number(limit.corridor, "corridor.flow_limits")
     corridor = layout.corridors[k]
     if limit.position_m > corridor.length + 1:

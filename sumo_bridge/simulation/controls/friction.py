@@ -126,6 +126,11 @@ def _by_density(curve: LaneCurve, has_friction: bool) -> tuple[float, Array]:
 
 
 class FrictionControl(ScheduledControl):
+    """Caps the managed lane's speed and flow by its speed-flow curve.
+
+    A curve's free-flow speed is the lane's speed limit, or `diagram.managed.free_speed_m_s`.
+    """
+
     def __init__(self, layout: Layout, settings: Settings) -> None:
         self._separation = str(settings.corridor.separation)
         self._given = settings.managed_lane

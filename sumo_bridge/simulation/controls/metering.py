@@ -74,6 +74,7 @@ class Alinea:
 
         ALINEA's own moves by the gain times the gap to the target occupancy. The override's serves the demand, and
         brings the queue to its limit in OVERRIDE_TIME.
+        While the override acts, the target occupancy is not held.
         """
         before = min(self._rate, ramp.flow_veh_h + UNUSED_RATE)
         correction = self._settings.gain_veh_h * (self._target - ramp.occupancy_pct)
@@ -84,6 +85,12 @@ class Alinea:
 
 
 class MeteringControl(Control):
+    """Sets each meter's rate.
+
+    `interval_s` is rounded up to whole control periods. ALINEA's default target comes from the capacity in
+    `diagram.gp`.
+    """
+
     def __init__(self, layout: Layout, settings: Settings) -> None:
         self._layout = layout
         self._settings = given = settings.metering
@@ -207,7 +214,10 @@ class MeteringControl(Control):
         return float(np.clip(rate, *self._limits[k]))
 
     def _at_merges(self, density: Array) -> Array:
-        """[..., meter, side]: the density on the through lanes, after each ramp and before it. The higher counts."""
+        """[..., meter, side]: the density on the through lanes, after each ramp and before it. The higher counts.
+
+        Vehicles in the acceleration lane count too, so a loop after the merge reads a little less.
+        """
         return density[..., self._merge_cells, self._merge_groups] * self._on_through_lanes
 
     def _states(self, now: float, queues: Array) -> Iterator[RampState]:

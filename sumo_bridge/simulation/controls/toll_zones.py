@@ -15,6 +15,7 @@ class TollZones:
     """The toll zones. A zone ends at an interface with an egress. With a price per trip, each corridor is one zone.
 
     Cells and cell boundaries are numbered across all corridors of the layout.
+    Zone numbers continue from one corridor to the next.
     """
 
     def __init__(self, layout: Layout, settings: Settings) -> None:

@@ -20,7 +20,10 @@ START, MIDDLE, LAST_MOMENT = 0.0, 0.5, 0.999  # Fractions of a period.
 
 
 class TollControl(Control):
-    """Sets each zone's price by the pricing rule, and keeps the toll's accounts."""
+    """Sets each zone's price by the pricing rule, and keeps the toll's accounts.
+
+    `update_s` is rounded up to whole control periods.
+    """
 
     def __init__(self, layout: Layout, settings: Settings) -> None:
         self._toll = settings.toll
@@ -50,6 +53,10 @@ class TollControl(Control):
         return self._next_update
 
     def observe(self, periods: Measurements) -> Tables:
+        """Give the period's rows of tolls.csv.
+
+        `saving_s` assumes that every cell keeps this period's speed, or at least 1 m/s.
+        """
         takings = periods.takings
         assert takings is not None
         density, flow = periods.timed_traffic

@@ -96,7 +96,11 @@ def _pace(drivers: Willingness, k: int, g: int) -> float:
 
 
 def least_value(drivers: Willingness, interface: Any, last_cell: Any, toll_share: Any) -> Any:
-    """The lowest value of time at which a driver is willing to pay at an interface."""
+    """The lowest value of time at which a driver is willing to pay at an interface.
+
+    The saving is that up to the zone's end, or up to the last egress before the driver's exit. It comes from the speeds
+    of the last `smoothing_s`; drivers do not know future speeds.
+    """
     zone = drivers.zone_after[interface]
     first = drivers.first_cells[interface]
     end = np.maximum(first, np.minimum(drivers.last_egress[last_cell], drivers.zone_ends[zone]))

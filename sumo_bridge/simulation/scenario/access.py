@@ -40,7 +40,10 @@ class AccessDesign(NamedTuple):
 
 
 def with_access(spec: CorridorSpec, access: AccessDesign, source: Path) -> CorridorSpec:
-    """A copy of the corridor with this access. A road that has barriers keeps them, unless the design has points."""
+    """A copy of the corridor with this access. A road that has barriers keeps them, unless the design has points.
+
+    `access=continuous` overrides `access_points_m`. A separate carriageway is never changed.
+    """
     if not any(section.access.is_beside for section in spec.sections):
         raise InputError(NO_LINE.format(source))
     if access.kind is NewAccess.CONTINUOUS:

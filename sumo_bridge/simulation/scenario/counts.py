@@ -23,6 +23,7 @@ from sumo_bridge.readers.sheets.times import (
     TimePart,
     exactness,
     has_time,
+    main_time_column,
     part_of,
     read_intervals,
 )
@@ -152,7 +153,7 @@ def _with_units(sheet: Sheet) -> Sheet:
 def _has_counts(row: Row, times: TimeColumns, columns: ValueColumns) -> bool:
     """Whether this is a data row, and not a comment, totals, a footnote, units or a repeated header."""
     time_cells = [row.cell(column) for column in times.values()]
-    lead = row.cell(times.get(TimePart.BEGIN, times.get(TimePart.END, 0)))
+    lead = row.cell(main_time_column(times))
     if any(map(ERROR_CELL.fullmatch, time_cells)):
         return True  # Keep the row, so that its error cell is reported later.
     is_read = 0 in (*times.values(), *columns.values())

@@ -21,7 +21,10 @@ from sumo_bridge.studies.compare.worker import Outcomes, Pool, Task, cluster_poo
 
 @dataclass(frozen=True)
 class Execution:
-    """How a study is executed. None of these options changes the results."""
+    """How a study is executed. None of these options changes the results.
+
+    In the CTM, writing the tables is most of a long run's time.
+    """
 
     jobs: int  # How many runs at a time.
     scheduler: str | None

@@ -64,7 +64,10 @@ def next_seed_count(count: int, excess: float, most: int) -> int:
 def run_until_precise(
     run: Callable[[list[int], bool], Study], precision: Precision, most: int, out: Path, force: bool
 ) -> Study:
-    """`run` makes or resumes the study with these seeds, and replaces what is in `out` if told to."""
+    """`run` makes or resumes the study with these seeds, and replaces what is in `out` if told to.
+
+    Seeds that are in the folder already count toward `max_seeds`.
+    """
     stored = [] if force else _stored_seeds(out)
     seeds = [*stored, *(seed for seed in range(most) if seed not in stored)]
     count = max(min(FIRST_SEEDS, most), len(stored))

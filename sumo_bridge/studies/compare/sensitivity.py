@@ -2,6 +2,7 @@
 
 One assumption is varied at a time, from its assumed value toward each end of its plausible range. Where another design
 comes ahead, a few more runs narrow down the value at which that happens.
+It runs only the first few seeds, so other seeds can give another switching value.
 """
 
 from collections.abc import Iterator, Sequence

@@ -212,7 +212,10 @@ def _trial_table(trials: list[Trial], space: Space, goal: Goal) -> pd.DataFrame:
 def _confirm(
     scenario: Scenario, plan: SearchPlan, designs: list[Changes], used_days: list[str], out: Path, how: Execution
 ) -> Study:
-    """Run the starting design and the finalists in SUMO. If there are enough, on days that were not screened."""
+    """Run the starting design and the finalists in SUMO. If there are enough, on days that were not screened.
+
+    This is an ordinary study, so its own intervals are not widened.
+    """
     folder = out / folders.CONFIRMATION
     seeds = plan.seeds
     if days := study_days([Design(scenario.name, scenario, {})], seeds, ()):

@@ -88,6 +88,7 @@ def _corridor(groups: LaneGroups, track: Track, settings: CorridorSettings, earl
 
 
 def _eligible_classes(groups: LaneGroups, track: Track, settings: CorridorSettings) -> frozenset[str]:
+    """The classes that the managed lane allows, without emergency, authority and army."""
     allowed = allowed_on_any(groups.managed_lanes_on(track.spans))
     if settings.eligible_classes:
         closed_for_now = not allowed & ROAD_CLASSES

@@ -129,6 +129,8 @@ def _form_carpools(scenario: Scenario, cars: list[Car], seed: int) -> list[Carpo
 
     Drivers with the same origin and destination, and with the nearest departures, share a car. The drivers are spread
     evenly over the trips, and a larger shift takes all those of a smaller one.
+    Solo drivers are the ineligible cars with fewer than two persons that drive on a corridor. A carpool makes the trip
+    of one of its members.
     """
     shift = scenario.settings.demand.carpool_shift
     offset = draw(seed, "shift", "")

@@ -18,7 +18,11 @@ BATCH = "1800"
 
 @contextmanager
 def demand_of_run(scenario: Scenario, seed: int) -> Iterator[Scenario]:
-    """The scenario after any carpool shift, from the start of the warm-up on. Its files last for the `with` block."""
+    """The scenario after any carpool shift, from the start of the warm-up on. Its files last for the `with` block.
+
+    A run that saves a state skips no time. One that loads a state starts at that state's time. Designs may start at
+    different times, and still have the same vehicles.
+    """
     with ExitStack() as stack:
         scenario = stack.enter_context(with_carpool_shift(scenario, seed))
         options = _later_begin(scenario)
