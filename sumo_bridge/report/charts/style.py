@@ -190,8 +190,9 @@ class Axes(NamedTuple):
         return figure.update_xaxes(type="date", tickformat="%H:%M", hoverformat="%H:%M")
 
     def line(self, seconds: ArrayLike, values: ArrayLike, name: str, **style: Any) -> go.Scatter:
-        """Values over time. Single precision keeps the page small."""
-        return go.Scatter(x=self.times(seconds), y=np.asarray(values, np.float32), mode="lines", name=name, line=style)
+        """Values over time. Rounding keeps the page small."""
+        rounded = np.asarray(values, float).round(3).tolist()
+        return go.Scatter(x=self.times(seconds), y=rounded, mode="lines", name=name, line=style)
 
     def times(self, seconds: ArrayLike) -> list[Any]:
         """Axis values: minutes, or times of day. Those are texts, since Plotly shifts a number to the reader's zone."""
