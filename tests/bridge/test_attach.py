@@ -182,7 +182,7 @@ def test_stops_that_the_host_adds_are_made(api, parking, tmp_path):
     ):
         while api.simulation.getMinExpectedNumber() > 0:
             api.simulationStep()
-            for name in set(api.edge.getLastStepVehicleIDs("e0")) - told:
+            for name in sorted(set(api.edge.getLastStepVehicleIDs("e0")) - told):
                 if name.startswith("pool") and api.vehicle.getLanePosition(name) > 180 and len(told) < 5:
                     api.vehicle.setStop(name, "e2", 500, 0, 8, parking)
                     told.add(name)

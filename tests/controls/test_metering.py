@@ -187,6 +187,7 @@ class Halving:
         return 800 if ramp.time_s < 600 else 400
 
 
+@pytest.mark.slow
 def test_a_users_rule_is_a_design_and_the_report_says_who_pays(tmp_path):
     config = ramp_road(tmp_path, main=1500, ramp=900, end=1200)
     sumo_bridge.run(

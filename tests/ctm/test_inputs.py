@@ -126,6 +126,7 @@ def test_a_run_too_large_is_refused_with_the_way_out(tmp_path):
         sumo_bridge.simulate_macro(road_file, out=tmp_path / "out")
 
 
+@pytest.mark.slow
 def test_a_calibration_from_another_road_is_noted(small, tmp_path):
     fitted = sumo_bridge.calibrate(small, seeds=[100], out=tmp_path / "fit")
     roads = {"copy": sumo_bridge.build(small, tmp_path / "built"), "other": simple(tmp_path / "road", end=30)}

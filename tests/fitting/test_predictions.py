@@ -48,6 +48,7 @@ def effects(study):
     return hours.sub(hours["base"], axis=0)
 
 
+@pytest.mark.slow
 def test_an_added_lane_and_an_open_lane_remove_the_delay(surveyed, tmp_path):
     designs = {"wide": predictions.with_added_lane(surveyed, tmp_path / "wide"), "open": "rule=open"}
     found = effects(study_of(surveyed, designs, tmp_path / "study", ["balancing", "logit"]))
@@ -55,6 +56,7 @@ def test_an_added_lane_and_an_open_lane_remove_the_delay(surveyed, tmp_path):
     assert "flow_limits" not in tomllib.loads((surveyed.path / "calibration.toml").read_text())["corridor"]
 
 
+@pytest.mark.slow
 def test_every_model_starts_from_the_measured_road(surveyed, tmp_path):
     study = study_of(surveyed, ["rule=open"], tmp_path, ["balancing", "exact", "logit", Lean()])
     base = study.runs.query("design == 'base'")["vehicle_hours"]

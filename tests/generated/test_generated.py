@@ -12,7 +12,7 @@ from sumo_bridge.bridge.steer.commands import LaneChangeCommands
 FOUND_FAULTS = [63, 117, 243, 277, 361, 443, 1044, 2084]
 
 
-@pytest.mark.parametrize("seed", [*range(2), *FOUND_FAULTS])
+@pytest.mark.parametrize("seed", [*range(2), *(pytest.param(seed, marks=pytest.mark.slow) for seed in FOUND_FAULTS)])
 def test_sumo_holds_nothing_against_the_controller(seed, tmp_path):
     assert oracle.judge(generate(seed, tmp_path)).faults == []
 

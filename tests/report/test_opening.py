@@ -76,6 +76,7 @@ def test_the_replay_shows_the_tables_of_two_designs(study):
         assert list(map(int, shown)) == entering.round().tolist() != [0, 0]
 
 
+@pytest.mark.slow
 def test_it_fits_a_phone_and_a_printed_page(study):
     with opened_page(study[0].path / "report.html", 375, 700) as page:
         assert page.evaluate(IN_THE_PAGE)

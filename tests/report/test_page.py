@@ -57,6 +57,7 @@ def test_the_first_screen_has_the_nearest_doubt_and_each_designs_assumptions(stu
     assert "Revenue ($)" in text
 
 
+@pytest.mark.slow
 def test_the_charts_show_the_simulations_clock_in_every_time_zone(study):
     def ticks(zone):
         with opened_page(study.path / "report.html", timezone_id=zone) as page:
@@ -67,6 +68,7 @@ def test_the_charts_show_the_simulations_clock_in_every_time_zone(study):
     assert ticks("America/Los_Angeles") == ticks("Asia/Kathmandu") == in_utc
 
 
+@pytest.mark.slow
 def test_a_model_has_one_colour_on_the_whole_page(study):
     with opened_page(study.path / "report.html") as page:
         traces = page.evaluate(f"{TRACES}.map(t => [t.name ?? '', t.line?.color ?? t.marker?.color])")
@@ -75,6 +77,7 @@ def test_a_model_has_one_colour_on_the_whole_page(study):
     assert any(name.startswith("HOT lane") for name, _ in traces)
 
 
+@pytest.mark.slow
 def test_a_phone_shows_the_assumptions_and_scrolls_over_a_chart(study):
     with opened_page(study.path / "report.html", **PHONE) as page:
         assert page.locator(".assumptions li").nth(2).bounding_box()["y"] < PHONE["height"]
@@ -90,6 +93,7 @@ def test_a_phone_shows_the_assumptions_and_scrolls_over_a_chart(study):
         page.wait_for_function(f"scrollY > {before + 100}", timeout=5000)
 
 
+@pytest.mark.slow
 def test_the_replay_has_distances_the_queues_extent_and_those_who_wait_outside(study):
     backlog = study.run(study.runs["run"].iloc[0]).backlog
     with opened_page(study.path / "report.html") as page:
@@ -102,6 +106,7 @@ def test_the_replay_has_distances_the_queues_extent_and_those_who_wait_outside(s
         assert f"Waiting outside the road: {waiting:,.0f} vehicles" in panel.locator(".queue").inner_text()
 
 
+@pytest.mark.slow
 def test_every_table_links_to_a_csv_file_that_exists(study):
     with opened_page(study.path / "report.html") as page:
         links = page.evaluate(
@@ -155,6 +160,7 @@ def test_sumos_backlog_is_that_of_its_own_summary(tmp_path):
     assert any("waited outside the road" in note for note in run.notes)
 
 
+@pytest.mark.slow
 def test_a_search_says_that_its_optimum_is_flat_and_at_the_end_of_its_range(tmp_path):
     search = ["optimize", "peak", "--set", "rule=toll", "--vary", "price=0.001:0.011:0.001", "--simulator", "macro"]
     printed = cli(*search, "--screen-seeds", 100, "--out", tmp_path).stdout

@@ -10,6 +10,10 @@ from helpers import cli, layout_of
 from sumo_bridge.common.settings import load_settings
 
 STORED = Path(__file__).with_name("format-1")
+RESULTS = [
+    *("run", "study", "validation", "toll-run", "design-study", "survey", "field-validation", "search"),
+    *("class-study", "queued-run", "sensitivity-study"),
+]
 
 
 def test_folders_load():
@@ -20,14 +24,15 @@ def test_folders_load():
     assert validation.behaviour["model"].nunique() == 4
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        *("run", "study", "validation", "toll-run", "design-study", "survey", "field-validation", "search"),
-        *("class-study", "queued-run", "sensitivity-study"),
-    ],
-)
+@pytest.mark.parametrize("name", RESULTS)
 def test_folders_make_a_report(name, tmp_path):
+    page = sumo_bridge.write_report(shutil.copytree(STORED / name, tmp_path / name))
+    assert "<h1" in page.read_text()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", RESULTS)
+def test_the_command_reports_every_folder(name, tmp_path):
     assert "report.html" in cli("report", shutil.copytree(STORED / name, tmp_path / name)).stdout
 
 
@@ -57,6 +62,7 @@ def test_a_survey_with_flow_limits_gives_its_first_results(tmp_path):
     assert any("survey the road again" in note for note in scores.meta["notes"])
 
 
+@pytest.mark.slow
 def test_a_sweep_on_a_survey_has_a_report_with_the_measured_road(tmp_path):
     options = ["--design", "rule=open", "--model", "balancing", "--seeds", 0, "--simulator", "macro", "--jobs", 1]
     cli("compare", STORED / "survey-of-days", *options, "--sweep", "demand_scale=0.9,1", "--out", tmp_path)

@@ -65,6 +65,7 @@ def queue_hours(vehicles, persons, lanes):
     return persons * hours * max(0, vehicles / (lanes * CAPACITY) - 1) * hours / 2
 
 
+@pytest.mark.slow
 def test_the_break_even_is_that_of_a_point_queue(tmp_path):
     way = f'from="e0" to="e0" end="{PEAK}" departLane="free"'
     demand = (
@@ -100,6 +101,7 @@ def test_the_interval_of_a_break_even_covers_the_truth():
     assert catching_up(shifts, 50 - 100 * shifts[None]) == pytest.approx((np.inf, np.nan, np.nan), nan_ok=True)
 
 
+@pytest.mark.slow
 def test_a_restricted_design_that_loses_gets_the_command_that_finds_its_break_even(tmp_path):
     h.scenario(tmp_path, [h.road([(1500, "ggM")])], h.flows("e0", "e0", 4400, 200, 300))
     study = [

@@ -52,6 +52,7 @@ def serial(gated, tmp_path_factory):
     return out
 
 
+@pytest.mark.slow
 def test_a_study_holds_the_runs_that_run_makes(serial, gated, tmp_path):
     study = sumo_bridge.load(serial)
     assert study.complete
@@ -99,6 +100,7 @@ def test_a_killed_worker_costs_one_run(serial, gated, tmp_path):
     assert tables(tmp_path) == tables(serial)
 
 
+@pytest.mark.slow
 def test_models_that_fail_or_crash_cost_no_other_run(small, tmp_path):
     (tmp_path / "mine.py").write_text(
         "import os\ndef crash(node): os._exit(9)\ndef fail(node): 1 / 0\ndef even(node): return 1\n"

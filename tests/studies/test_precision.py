@@ -34,6 +34,7 @@ def test_ordinary_intervals_would_not():
     assert stopped_intervals(0.4, 0, 0.95)[1].mean() < 0.942
 
 
+@pytest.mark.slow
 def test_seeds_are_added_until_the_precision_and_not_until_significance(tmp_path):
     study = sumo_bridge.compare("peak", ["exact"], "auto", tmp_path, precision="3%", **OPTIONS)
     hours = study.runs.pivot(index="seed", columns="design", values="person_hours")

@@ -85,6 +85,7 @@ def test_the_values_last_while_the_study_is_the_same_and_are_not_shown_for_anoth
     assert "The switching values are for person_hours" in page
 
 
+@pytest.mark.slow
 def test_new_carpools_do_not_favour_a_hot_lane_or_shorter_hours_over_an_hov_lane(tmp_path):
     designs = ["rule=toll,price=0.01", "hours=06:00-09:00", "hours=07:00-07:10"]
     options = {"designs": designs, "simulator": "macro", "rank_by": "mean_trip_eligible_s", "sensitivity": True}
@@ -93,6 +94,7 @@ def test_new_carpools_do_not_favour_a_hot_lane_or_shorter_hours_over_an_hov_lane
     assert pd.isna(row["switching_value"])
 
 
+@pytest.mark.slow
 def test_an_assumption_that_sets_the_designs_apart_is_left_out_with_a_note(small, tmp_path):
     designs = ["rule=open,demand_scale=1.1"]
     study = sumo_bridge.compare(small, "exact", 0, tmp_path, designs=designs, simulator="macro", sensitivity=True)

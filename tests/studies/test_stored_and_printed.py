@@ -39,6 +39,7 @@ def test_automatic_seeds_count_those_in_the_folder(small, tmp_path):
     assert sumo_bridge.compare(small, ["logit"], "auto", max_seeds=4, **options).meta["seeds"] == [20, 21, 0, 1]
 
 
+@pytest.mark.slow
 def test_the_suggested_command_can_be_pasted(tmp_path):
     words = ["paper", "--simulator", "macro", "--model", "balancing", "--seeds", "0:2", "--design", "a=b: rule=open"]
     h.cli("compare", *words, "--out", "Bob's study", "--force", cwd=tmp_path)

@@ -33,6 +33,7 @@ def test_those_without_a_right_get_out_beside_a_standing_queue(tmp_path):
     assert not had_to_leave & after.keys()
 
 
+@pytest.mark.slow
 def test_steering_costs_little_where_a_full_lane_ends(tmp_path):
     (tmp_path / "road.toml").write_text(LANE_ENDS)
     trips = {"native": [], "balancing": []}

@@ -133,6 +133,7 @@ def test_a_california_freeway(access, tmp_path):
 
 
 @needs_shared
+@pytest.mark.slow
 def test_a_left_hand_motorway(tmp_path):
     retrofit(m50(tmp_path), "106130759", "48290550-AddedOffRampEdge", tmp_path / "new")
     assert {i.access for _, i in layout_of(tmp_path / "new").interfaces} == {"continuous"}
