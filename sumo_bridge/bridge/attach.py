@@ -153,7 +153,8 @@ class Bridge:
         self._session = session
         self._named_lanes = named_lanes
         self._notes = notes
-        self._closed = self._warned = False
+        self._closed = False
+        self._warned = False
         self._listener = _Listener(self)
         connection.api.addStepListener(self._listener)
 

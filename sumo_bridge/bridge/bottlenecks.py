@@ -80,7 +80,8 @@ class BottleneckZone:
         has_entered = self.contains(state, snapshot) & (snapshot.previous < start)
         for number in snapshot.lanes[has_entered].tolist():
             lane = self._number_of(state.axis.places[number])
-            self._lane_use.add(self._even_shares if is_queue else np.eye(self._lanes)[lane])
+            lane_shares = self._even_shares if is_queue else np.eye(self._lanes)[lane]
+            self._lane_use.add(lane_shares)
 
     def _is_between(self, snapshot: Snapshot, start: float, end: float) -> Array:
         is_in_group = snapshot.groups == self._group

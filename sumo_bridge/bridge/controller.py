@@ -70,12 +70,15 @@ class Controller:
         self._control = settings.control
         self._attached = attached
         self._corridors = layout.corridors
-        self._policies = policies = Policies(settings, layout)
+        policies = Policies(settings, layout)
+        self._policies = policies
         self.study_period = StudyPeriod.of(settings)
-        self._is_native = is_native = model.kind is ModelKind.NATIVE
+        is_native = model.kind is ModelKind.NATIVE
+        self._is_native = is_native
         speeds = SpeedCommands(connection, attached)
         self._top_speeds = speeds.top_speeds
-        self.controls = controls = SumoControlAdapter(connection, speeds, network, layout, settings, model, seed)
+        controls = SumoControlAdapter(connection, speeds, network, layout, settings, model, seed)
+        self.controls = controls
         road = LiveRoad(connection, network, layout, settings.corridor, demand.advised_closures, attached)
 
         # Who may use the managed lane. SUMO's own permissions say so, unless a policy differs from them.
@@ -90,9 +93,11 @@ class Controller:
         admission = enforcement or AdmissionRules(policies, occupants, seed)
 
         # Sensing and logging.
-        self.state = state = TrafficState(connection, road, demand, admission, attached)
+        state = TrafficState(connection, road, demand, admission, attached)
+        self.state = state
         self._sensor = TrafficSensor(state, settings)
-        self._passages = passages = PassageLog(self.study_period)
+        passages = PassageLog(self.study_period)
+        self._passages = passages
         self._passage_tracker = PassageTracker(state, passages)
         self._period_writer = PeriodWriter(writer, model, settings, passages.totals)
         self._unwritten: list[MeasuredPeriod] = []
@@ -106,7 +111,8 @@ class Controller:
         self._courtesy = Courtesy(connection, speeds, network, layout) if changes_traffic else None
 
         self._step_length = connection.step_length
-        self.time = self._begin = connection.time
+        self.time = connection.time
+        self._begin = connection.time
         self._is_first_sample = True
         self._start_periods()
 
@@ -301,7 +307,8 @@ class Controller:
 
         nodes = self._sensor.nodes(self.controls.managed_capacity)
         is_users_model = self._model.kind is ModelKind.OWN
-        solution = solve_nodes(self._model, self._with_context(nodes) if is_users_model else nodes)
+        seen_nodes = self._with_context(nodes) if is_users_model else nodes
+        solution = solve_nodes(self._model, seen_nodes)
         if self._steering:
             self._steering.follow(nodes, solution.splits, windows)
         if self.controls.tolls:

@@ -70,7 +70,8 @@ class SumoControlAdapter:
         self.lane_limiter = ManagedLaneLimiter(connection, speeds, curves) if curves else None
         zones = bottleneck_zones(layout, settings.macro)
         self.headways = Headways(connection, zones, self.lane_limiter) if zones or curves else None
-        self.tolls = self._flow_limiter = None
+        self.tolls = None
+        self._flow_limiter = None
         if prices is not None:
             self.tolls = TollCollection(self._prices_at, layout, settings, model, seed, now)
         if limits is not None:
@@ -91,7 +92,8 @@ class SumoControlAdapter:
         if self.headways:
             self.headways.act(state, snapshot)
         if limiter:
-            with self._flow_limiter.at_normal_limits() if self._flow_limiter else nullcontext():
+            normal_limits = self._flow_limiter.at_normal_limits() if self._flow_limiter else nullcontext()
+            with normal_limits:
                 limiter.act(state.tracker, snapshot)
         self.count_limit_delay(elapsed)
         self._add_delays(self._top_speeds.uncounted_losses(elapsed))
@@ -174,7 +176,9 @@ class _SpeedFeedback:
             self.passed += flow * duration
             self.allowed += limit * duration
         if limit == np.inf or not self.lanes:
-            self.pace = self.excess = self.max_deficit = 0.0
+            self.pace = 0.0
+            self.excess = 0.0
+            self.max_deficit = 0.0
             return
         if self.pace:
             self.max_deficit = MAX_DEFICIT * self.lanes
@@ -222,7 +226,8 @@ class FlowLimiter:
             for name, group in place.items():
                 paces[name] = max(paces[name], feedbacks[group].pace, feedbacks[ALL].pace)
         for name, pace in paces.items():
-            self._set_speed(name, min(self._normal_speeds[name], 1 / pace if pace else np.inf))
+            speed = 1 / pace if pace else np.inf
+            self._set_speed(name, min(self._normal_speeds[name], speed))
 
     def uncounted_losses(self, elapsed: float) -> Iterator[tuple[str, float]]:
         """The time that each vehicle under a lowered limit has lost in the last `elapsed` seconds, beyond timeLoss."""
@@ -270,7 +275,8 @@ class FlowLimiter:
         for name, speed in self._current_speeds.items():
             speed_in_sumo = self._lane.getMaxSpeed(name)
             if speed_in_sumo != speed:
-                self._normal_speeds[name] = self._current_speeds[name] = speed_in_sumo
+                self._normal_speeds[name] = speed_in_sumo
+                self._current_speeds[name] = speed_in_sumo
 
     def _set_speed(self, name: str, speed: float) -> None:
         if speed != self._current_speeds[name]:

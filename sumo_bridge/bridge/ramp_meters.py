@@ -122,8 +122,12 @@ class _StopLine:
         self._turns = 1.0  # How many vehicles may go now.
         self._before_line: dict[str, Approaching] = {}  # The nearest first.
         self._held_since: dict[str, float] = {}
-        self._released = self._bypassed = self.passed = self.unstopped = 0
-        self._waiting_time = self._queue = 0.0
+        self._released = 0
+        self._bypassed = 0
+        self.passed = 0
+        self.unstopped = 0
+        self._waiting_time = 0.0
+        self._queue = 0.0
         self._next_sample = -math.inf
 
     def step(self, now: float, elapsed: float, rate: float) -> None:
@@ -139,7 +143,8 @@ class _StopLine:
 
     def take_counts(self) -> tuple[float, float, float, float]:
         counts = self._released, self._bypassed, self._waiting_time, self._queue
-        self._released = self._bypassed = 0
+        self._released = 0
+        self._bypassed = 0
         self._waiting_time = 0.0
         return counts
 
@@ -171,7 +176,8 @@ class _StopLine:
 
     def _meet(self, name: str) -> Approaching:
         joins_mainline = (self.ramp.edge, self.ramp.mainline_edge) in pairwise(self._vehicle.getRoute(name))
-        return Approaching(name, self._vehicle.getVehicleClass(name) if joins_mainline else "")
+        vehicle_class = self._vehicle.getVehicleClass(name) if joins_mainline else ""
+        return Approaching(name, vehicle_class)
 
     def _see_off(self, car: Approaching) -> None:
         """The vehicle is no longer before the line. If it has not used its turn, the next vehicle gets that."""
@@ -243,7 +249,8 @@ class _StopLine:
         delays = [_delay(speed, car.on.lane) for car, speed in zip(metered, speeds, strict=True)]
         queue = sum(delays) + sum(len(self._edge.getPendingVehicles(edge.id)) for edge in self._approach)
         may_spill_back = delays and delays[-1]  # The last vehicle on the ramp is queued.
-        return queue + (self._queue_in_streets() if may_spill_back else 0.0)
+        spilled_back = self._queue_in_streets() if may_spill_back else 0.0
+        return queue + spilled_back
 
     def _queue_in_streets(self) -> float:
         """The delayed vehicles that are on their way to the ramp."""

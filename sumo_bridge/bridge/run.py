@@ -140,7 +140,10 @@ def _restore_own_types(scenario: Scenario, folder: Path, vehicles: Set[str], sta
 
 
 def _arguments(config: Config, home: Path, outputs: dict[str, str], seed: int, gui: bool) -> list[str]:
-    options = {"start": "true", "quit-on-end": "true", "delay": config.get("delay", GUI_DELAY_MS)} if gui else {}
+    if gui:
+        options = {"start": "true", "quit-on-end": "true", "delay": config.get("delay", GUI_DELAY_MS)}
+    else:
+        options = {}
     options |= config.given | outputs | {"seed": str(seed), "random": "false", "no-step-log": "true"}
     if config.get("num-clients"):
         options["num-clients"] = "1"

@@ -20,7 +20,8 @@ class Session:
         self._connection = connection
         self._setup = setup
         self.writer = writer
-        self.controller = controller = Controller(connection, setup, writer)
+        controller = Controller(connection, setup, writer)
+        self.controller = controller
         uncounted_delays = controller.controls.uncounted_delays
         self.trips = TripStatistics(connection, controller.state, setup.demand, setup.settings, uncounted_delays)
         if setup.attached:

@@ -191,7 +191,8 @@ def element(parent: ET.Element, tag: str, attributes: dict[str, Any]) -> ET.Elem
     child = ET.SubElement(parent, tag)
     for key, value in attributes.items():
         if value is not None:
-            child.set(key, f"{value:.10g}" if isinstance(value, float) else str(value))
+            text = f"{value:.10g}" if isinstance(value, float) else str(value)
+            child.set(key, text)
     return child
 
 

@@ -24,7 +24,8 @@ class Table(BaseModel):
         wants_number = wanted & {int, float} and str not in wanted
         from_file = info.context
         refused = (bool, str) if from_file else bool  # On the command line, a number is text.
-        for item in value if isinstance(value, list) else [value]:
+        items = value if isinstance(value, list) else [value]
+        for item in items:
             if wants_number and isinstance(item, refused):
                 raise ValueError(f"{json.dumps(item)} is not a number; write digits, without quotes")
             if wanted == {bool} and not isinstance(item, bool):

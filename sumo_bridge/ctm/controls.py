@@ -38,7 +38,8 @@ class CtmControlAdapter:
         self.controls = controls_for(layout, settings)
         self.controls.start(loading.begin)
         prices, _, metering, _ = self.controls.actions(np.array([loading.begin]))
-        self._meter_sources = _meter_sources(loading, metering.meters if metering else [])
+        meters = metering.meters if metering else []
+        self._meter_sources = _meter_sources(loading, meters)
         self._tolls = _toll_arrays(layout, loading, settings, model)
         self._were_open = loading.phases[0].are_open
         if prices is not None:

@@ -52,9 +52,12 @@ def _divide(road: CtmRoad, period: int, k: int, admitted: Array, arriving: Array
     arrivals = road.arrivals[period]
     spreading = road.spreading[period]
     is_ramp = road.is_ramp[managed]  # A direct ramp leads only into the lane, whatever a vehicle's right.
-    everyone = in_lane = candidates = 0.0
+    everyone = 0.0
+    in_lane = 0.0
+    candidates = 0.0
     for c in range(len(admitted)):
-        arriving[managed, c] = arrivals[managed, c] * (1.0 if is_ramp else admitted[c])
+        admitted_share = 1.0 if is_ramp else admitted[c]
+        arriving[managed, c] = arrivals[managed, c] * admitted_share
         everyone += arrivals[general, c] + arrivals[managed, c]
         in_lane += arriving[managed, c]
         candidates += spreading[general, c] * admitted[c]

@@ -31,11 +31,12 @@ def ramp_arrays(layout: Layout, loading: Loading, settings: Settings) -> RampArr
     elapsed = np.arange(period / 2, changing_time + period, period)
     signal_flows = np.zeros((len(elapsed), sources))
     exit_flows = np.zeros((len(elapsed), cells))
+    measured_sources = 0 if loading.study_period.is_whole_run else sources
     ramps = RampArrays(
         signal_flows=signal_flows,
         storage=np.zeros(sources),
         bypasses=np.zeros(loading.arrivals.shape[1:], np.int64),
-        departures=loading.departures[loading.source_cell[: 0 if loading.study_period.is_whole_run else sources]],
+        departures=loading.departures[loading.source_cell[:measured_sources]],
         exit_flows=exit_flows,
         exit_storage=np.zeros(cells),
     )
@@ -95,7 +96,8 @@ def release(road: CtmRoad, controls: ControlInputs, queue: Array, period: int, s
     bypass_share = _passing_share(in_street, most)
     total = 0.0
     for c in range(len(queue)):
-        released[c] = queue[c] * (bypass_share if ramps.bypasses[source, c] else metered_share)
+        released_share = bypass_share if ramps.bypasses[source, c] else metered_share
+        released[c] = queue[c] * released_share
         total += released[c]
     return total
 

@@ -72,12 +72,14 @@ def run_macro(
     layout = scenario.layout
     chosen = parse_model(model, settings.logit_coefficients)
     result, summary, by_class, spread = _simulate_all(scenario, inputs, chosen)
-    facts = scenario.run_facts(Simulator.MACRO, inputs.seeds[0] if len(inputs.seeds) == 1 else None, None)
+    only_seed = inputs.seeds[0] if len(inputs.seeds) == 1 else None
+    facts = scenario.run_facts(Simulator.MACRO, only_seed, None)
     facts["demand_seeds"] = inputs.seeds
     facts["step_s"] = result.road.step
     facts["spread"] = spread
     writer = RunWriter(out, force, layout, chosen, settings, scenario.name, command, facts, with_tables)
-    _pass_rows(writer, result, chosen, rival_models(settings) if with_tables else [])
+    rivals = rival_models(settings) if with_tables else []
+    _pass_rows(writer, result, chosen, rivals)
     writer.add_tables(result.tables)
     writer.add_backlog(result.times, result.log.backlog)
     writer.close(summary, notes=_notes(scenario, inputs, result), by_class=by_class)
@@ -199,7 +201,8 @@ class Ensemble:
         tables = {table: dict(columns) for table, columns in self._longest.tables.items()}
         for (table, name), total in self._table_sums.items():
             running = self._running.repeat(len(total) // len(self._running))
-            tables[table][name] = total / (self._count if name in COUNTED else running)
+            divisor = self._count if name in COUNTED else running
+            tables[table][name] = total / divisor
         return tables
 
 

@@ -97,7 +97,8 @@ class CtmRun:
         delays = on_corridors - log.free_flow_time.sum(axis=0)
         for k, (occupancy, outside) in enumerate(loading.outside.items()):
             if occupancy.departure is Departure.DURING:
-                sums[occupancy] = class_sums = self._outside_sums(outside)
+                class_sums = self._outside_sums(outside)
+                sums[occupancy] = class_sums
                 class_sums.add(TripSums(0, on_corridors[k], delays[k], driven[k], math.nan, math.nan))
                 class_sums.delay = max(0.0, class_sums.delay)
         riders = {name: self._outside_sums(outside) for name, outside in loading.riders.items()}

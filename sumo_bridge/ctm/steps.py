@@ -59,7 +59,9 @@ def cell_limits(
         gp_density = 0.0
         gp_speed = 0.0
         for g in range(2):
-            total[k, g] = leaving[k, g] = room[k, g] = 0.0
+            total[k, g] = 0.0
+            leaving[k, g] = 0.0
+            room[k, g] = 0.0
             lanes = road.lanes[k, g]
             critical = road.critical_density[k, g]
             capacity = road.capacity[k, g]
@@ -94,7 +96,8 @@ def bottleneck_limits(road: CtmRoad, total: Array, leaving: Array, limit: Array)
         for k in range(len(total)):
             if road.begins[k]:
                 queue = 0.0
-            limit[k, g] = road.step * (limits.queued[k, g] if queue > 0 else limits.free[k, g])
+            capacity = limits.queued[k, g] if queue > 0 else limits.free[k, g]
+            limit[k, g] = road.step * capacity
             limit[k, g] *= discharge_share(limits.shortfall[k, g], queue)
             if limits.with_exits[k, g] and total[k - 1, g] * leaving[k - 1, g] > limit[k, g]:
                 leaving[k - 1, g] = limit[k, g] / total[k - 1, g]
@@ -148,7 +151,8 @@ def count_present(
 ) -> tuple[float, float]:
     """Add one step to `vehicle_time`. Returns all remaining vehicles, and those that wait at a source."""
     cells, _, classes = vehicles.shape
-    remaining = backlog = 0.0
+    remaining = 0.0
+    backlog = 0.0
     for k in range(cells - 1, -1, -1):
         source = sources[k]
         for c in range(classes):

@@ -114,7 +114,8 @@ def inform_drivers(road: CtmRoad, tolls: TollArrays, log: CtmLog, period: int, d
     for k in range(len(density)):
         for g in range(2):
             lane_metre_seconds = road.lanes[k, g] * road.length[k] * road.step * road.steps_per_period
-            time = log.time[period, k, g] + (log.spilled[period, k] if g == GP else 0.0)
+            spilled_time = log.spilled[period, k] if g == GP else 0.0
+            time = log.time[period, k, g] + spilled_time
             density[k, g] = time / lane_metre_seconds if lane_metre_seconds else 0.0
             flow[k, g] = log.distance[period, k, g] / lane_metre_seconds if lane_metre_seconds else 0.0
     willingness.observe_traffic(tolls.drivers, density, flow, road.smoothing)

@@ -42,7 +42,8 @@ def upstream_part(road: CtmRoad, k: int, i: int, c: int) -> tuple[int, float]:
     if converted == 0:
         return i, 1.0
     in_lane = converted * road.may_be_managed[k, c]
-    return GP.value, in_lane if i == MANAGED else 1 - in_lane
+    staying_share = in_lane if i == MANAGED else 1 - in_lane
+    return GP.value, staying_share
 
 
 @lean_kernel
@@ -68,7 +69,8 @@ def offer(
     before = k - 1
     for g in range(2):
         i = SOURCE + g
-        priority[g] = priority[i] = 0.0
+        priority[g] = 0.0
+        priority[i] = 0.0
         if not road.begins[k]:
             priority[g] = road.lanes[before, g] * road.capacity[before, g]
             if converted_share(road, k) > 0:
@@ -102,12 +104,14 @@ def route(
     """Write `managed` and `wanted`: where each input's vehicles head, by their exits, roles and the splits."""
     n = road.interface[k]
     first = first_deciding_input(road, k)
-    enter = leave = 0.0
+    enter = 0.0
+    leave = 0.0
     if n >= 0:
         enter = splits[n, GP, MANAGED, CHOOSING]
         leave = splits[n, MANAGED, GP, CHOOSING]
         if road.net:
-            general = inside = 0.0
+            general = 0.0
+            inside = 0.0
             for c in range(offered.shape[1]):
                 if road.role[n, c] == CHOOSING:
                     general += offered[first, c] * controls.admitted[n, c]
@@ -181,7 +185,8 @@ def fill_supply(road: CtmRoad, k: int, room: Array, limit: Array, wanted: Array,
 @lean_kernel
 def count_crossers(roles: Array, i: int, g: int, offered: Array, managed: Array) -> tuple[float, float]:
     """The vehicles of input i that want to leave their group g, and how many of them do so by choice."""
-    crossing = by_choice = 0.0
+    crossing = 0.0
+    by_choice = 0.0
     for c in range(len(roles)):
         if offered[i, c] > 0 and managed[i, c] != EXITING:
             count = offered[i, c] * abs(managed[i, c] - g)  # A managed share of g means that all stay.
@@ -313,7 +318,8 @@ def move(
                     log.exited[period, c] += count
                 continue
             for to in range(2):
-                part = count * (share if to == MANAGED else 1 - share)
+                group_share = share if to == MANAGED else 1 - share
+                part = count * group_share
                 commodity_after = controls.becomes[n, to, c] if decides else c
                 state.vehicles[k, to, commodity_after] += part
                 log.passed[period, k, to] += part / 2
@@ -327,7 +333,8 @@ def move(
                 state.entered[n, c] += count * share
             # The means that the choice model will be given: vehicles in the upstream cell, or veh/s that join.
             smoothed = state.heading_on if is_upstream else state.joining
-            amount = road.smoothing * (present if is_upstream else count / road.step) / road.steps_per_period
+            sample = present if is_upstream else count / road.step
+            amount = road.smoothing * sample / road.steps_per_period
             smoothed[n, g, role] += admitted * amount
             smoothed[n, g, INELIGIBLE.value] += (1 - admitted) * amount
 

@@ -204,7 +204,10 @@ def _narrowing_notes(places: Places, stations: list[Station]) -> Iterator[str]:
 
 def _speed_notes(lengths: Array, has_speed: Array, free_flow_speed: float) -> Iterator[str]:
     if not has_speed.all():
-        where = f"{(~has_speed).sum()} of the loops measure" if has_speed.any() else "The detectors measure"
+        if has_speed.any():
+            where = f"{(~has_speed).sum()} of the loops measure"
+        else:
+            where = "The detectors measure"
         yield (
             f"{where} no speed, so it was estimated from occupancy. Each loop's vehicles were given the length that "
             f"makes its free traffic drive {free_flow_speed * 3.6:.0f} km/h; set that with `free_speed_km_h`."

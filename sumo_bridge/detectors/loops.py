@@ -62,8 +62,14 @@ def find_loops(
     lowest = min((number for _, number in labels.values() if number is not None), default=1)
     start = numbering.start or (Side.KERB if lowest == 0 else Side.MEDIAN)
     # Where lanes are only numbered, the managed ones are those at the median.
-    inner = 0 if any(group is MANAGED for group, _ in labels.values()) else numbering.hov_lanes
-    first_label = min(1, lowest) if inner else _first_gp_label(labels.values(), numbering.hov_lanes)
+    if any(group is MANAGED for group, _ in labels.values()):
+        inner = 0
+    else:
+        inner = numbering.hov_lanes
+    if inner:
+        first_label = min(1, lowest)
+    else:
+        first_label = _first_gp_label(labels.values(), numbering.hov_lanes)
     if inner and WHOLE_STATION in keys:
         raise InputError(
             "The files hold only totals over all lanes, and no HOV stations, so the managed lane is not in them. Add "
@@ -71,7 +77,10 @@ def find_loops(
             "lane, as in PeMS's station_5min."
         )
     if inner:
-        how = "SUMO's way, from 0 at the kerb" if start is Side.KERB and not lowest else f"from the {start}"
+        if start is Side.KERB and not lowest:
+            how = "SUMO's way, from 0 at the kerb"
+        else:
+            how = f"from the {start}"
         lanes = f"{inner} lanes" if inner > 1 else "lane"
         readings.notes.append(
             f"Lanes were read as numbered {how}, and the {lanes} at the median as "
@@ -88,7 +97,8 @@ def find_loops(
                 named.append(Loop(name, k, group or GP, number or 0))
             else:
                 numbered[name] = number - first_label
-        loops += _numbered_loops(k, station, numbered, start, station.managed if inner else 0, first_label)
+        managed_lanes = station.managed if inner else 0
+        loops += _numbered_loops(k, station, numbered, start, managed_lanes, first_label)
         loops += named
     return _with_lane_counts(loops, stations, readings)
 
@@ -117,7 +127,8 @@ def _label(name: LoopName, is_on_managed_lane: bool, either: Group) -> tuple[Gro
         return of_station or either, None
     for group, pattern in NAMED.items():
         if match := pattern.fullmatch(key):
-            return group, int(match[1]) if match[1] else None
+            lane_number = int(match[1]) if match[1] else None
+            return group, lane_number
     raise InputError(
         f"Station {name.station} has a lane '{name.lane}'. Write a number up to {MAX_LANES}, gp or managed. A ramp is "
         "a station of its own, with the type OR or FR in the stations file."

@@ -19,7 +19,8 @@ def origin_of(model: Any) -> str:
 
 def label_of(model: Any) -> str:
     """The model's module and name, then the values that distinguish this object from others of its class."""
-    origin = origin_of(model.func if isinstance(model, partial) else model)
+    function = model.func if isinstance(model, partial) else model
+    origin = origin_of(function)
     texts = {name: _text(value) for name, value in _parameters(model).items()}
     options = ",".join(f"{name}={text}" for name, text in texts.items() if text and len(text) <= MAX_VALUE_LENGTH)
     return f"{origin}:{options}" if options else origin

@@ -53,7 +53,8 @@ def solve_file(file: str, models: Sequence[str], settings: Settings) -> SolvedNo
     """Solve a node file with each model. `file` may also be "table1", the example from the paper."""
     chosen = [parse_model(name, settings.logit_coefficients) for name in models]
     is_example = file in (EXAMPLE.stem, EXAMPLE.name) and not Path(file).exists()
-    node, names = _read_node(EXAMPLE if is_example else Path(file))
+    path = EXAMPLE if is_example else Path(file)
+    node, names = _read_node(path)
     return SolvedNode(node, names, chosen, [solve_nodes(model, node) for model in chosen])
 
 

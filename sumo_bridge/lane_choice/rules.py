@@ -36,7 +36,8 @@ def _part_that_fills(room: float, undecided: float, default: float) -> float:
 def exact_two_outputs(demand: Array, supply: Array, splits: Array, free: Array, left: Array) -> None:
     """Equalise the demand/supply ratios of two outputs as far as possible, with the fewest lane changes."""
     inputs, _, classes = splits.shape
-    total = assigned_to_second = 0.0
+    total = 0.0
+    assigned_to_second = 0.0
     from_first = from_second = from_others = 0.0  # The undecided demand, by input.
     for i in range(inputs):
         for c in range(classes):
@@ -62,7 +63,8 @@ def exact_two_outputs(demand: Array, supply: Array, splits: Array, free: Array, 
             if free[i, 0, c]:
                 splits[i, 0, c] = left[i, c] * (1 - part)
                 splits[i, 1, c] = left[i, c] * part
-                free[i, 0, c] = free[i, 1, c] = False
+                free[i, 0, c] = False
+                free[i, 1, c] = False
 
 
 @lean_kernel
@@ -108,7 +110,8 @@ def fixed(share: float, demand: Array, eligible: Array, splits: Array, free: Arr
     """
     inputs, outputs, classes = splits.shape
     managed = outputs - 1
-    wanted = undecided = 0.0
+    wanted = 0.0
+    undecided = 0.0
     for i in range(inputs):
         for c in range(classes):
             if eligible[c]:

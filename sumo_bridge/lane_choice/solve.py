@@ -64,13 +64,15 @@ def checked_nodes(
     """The batch shape and the flat batch. The kernel checks the sums of the known splits."""
     supply = amounts("supply", supply, "N")
     all_alike = np.zeros(supply.shape)
+    densities = all_alike if density is None else amounts("density", density, "N")
+    speeds = all_alike if speed is None else amounts("speed", speed, "N")
     given = {
         "demand": (amounts("demand", demand, "MC"), "MC"),
         "supply": (supply, "N"),
         "priority": (amounts("priority", priority, "M"), "M"),
         "known": (numbers("known", known, "MNC"), "MNC"),
-        "speed": (all_alike if speed is None else amounts("speed", speed, "N"), "N"),
-        "density": (all_alike if density is None else amounts("density", density, "N"), "N"),
+        "speed": (speeds, "N"),
+        "density": (densities, "N"),
     }
     batch, (demand, supply, priority, known, speed, density) = flatten(given)
     count, _, _, classes = known.shape

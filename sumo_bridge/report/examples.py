@@ -55,7 +55,8 @@ class Examples:
             return [], ""
         keys = ["seed", *swept_keys(study)]
         earning = done[done["revenue"] > 0] if "revenue" in done else done
-        shown = (done if earning.empty else earning).iloc[0]  # Prefer a run with revenue: price 0 shows no toll.
+        candidates = done if earning.empty else earning
+        shown = candidates.iloc[0]  # Prefer a run with revenue: price 0 shows no toll.
         rows = rows_like(done, shown, keys)
         if len(rows) > MAX_EXAMPLES and "design" in rows:
             rows = rows_where(rows, model=rows["model"].iloc[-1])

@@ -85,13 +85,14 @@ def _page(result: Result, units: Units) -> str:
     environment = Environment(loader=PackageLoader("sumo_bridge.report"), autoescape=True, trim_blocks=True)
     environment.filters["prose"] = lambda text: _with_code(for_command_line(text) if command else text)
     environment.filters["as_csv"] = _as_csv_link
+    example_notes = examples.notes if examples else []
     return environment.get_template("report.html").render(
         name=Path(meta["scenario"]).name,
         command=command and _portable(command),
         versions=meta["versions"],
         opening=opening,
         main_notes=[note.text for note in opening.notes if note.weight is Weight.MAJOR],
-        folded_notes=folded_notes + (examples.notes if examples else []),
+        folded_notes=folded_notes + example_notes,
         replay=examples and replay_data(examples),
         charts=list(map(_as_data, charts)),
         calibration=calibration,

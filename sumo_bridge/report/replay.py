@@ -33,7 +33,10 @@ def replay_data(examples: Examples) -> dict[str, Any] | None:
     times = np.arange(begin, end, step)
     roads = [_road(name, run, times, step, axes) for name, run in runs.items()]
     speeds = np.concatenate([np.array(road["speeds"]["gp"], float).ravel() for road in roads])
-    free_flow = float(np.nanquantile(speeds, FREE_FLOW_QUANTILE)) if np.isfinite(speeds).any() else 1.0
+    if np.isfinite(speeds).any():
+        free_flow = float(np.nanquantile(speeds, FREE_FLOW_QUANTILE))
+    else:
+        free_flow = 1.0
     return {
         "times": [clock_text(time) if axes.by_clock else f"{time / MINUTE:g} min" for time in times],
         "lengthUnit": axes.length_unit,
@@ -100,6 +103,9 @@ def _waiting(backlog: pd.DataFrame, times: np.ndarray, step: float) -> list[int]
 
 def _crossing_flows(rows: pd.DataFrame, times: np.ndarray, step: float) -> dict[str, list[int]]:
     """Into and out of the managed lane, in veh/h. Runs of earlier releases counted only drivers who had a choice."""
-    ingress, egress = ("ingress_veh", "egress_veh") if "ingress_veh" in rows else ("entered_veh", "left_veh")
+    if "ingress_veh" in rows:
+        ingress, egress = ("ingress_veh", "egress_veh")
+    else:
+        ingress, egress = ("entered_veh", "left_veh")
     flows = rows[[ingress, egress]].groupby(_frames_of(rows, times, step)).sum() * HOUR / step
     return {"ingress": _for_each_frame(flows[ingress], times), "egress": _for_each_frame(flows[egress], times)}

@@ -42,7 +42,10 @@ class Requirement(NamedTuple):
             limit /= 100
         is_share = MEASURES[key].unit == "share"
         if (is_share and limit > 1) or (percent_sign and not is_share):
-            form = "a share, such as 0.9 or 90%" if is_share else f"a plain number ({MEASURES[key].title})"
+            if is_share:
+                form = "a share, such as 0.9 or 90%"
+            else:
+                form = f"a plain number ({MEASURES[key].title})"
             raise InputError(f"`require`: in '{text}', the limit must be {form}.")
         return cls(key, relation == ">", limit)
 
@@ -53,8 +56,12 @@ class Requirement(NamedTuple):
         return FAR_OFF if math.isnan(missing) else missing / (abs(self.limit) or 1)
 
     def describe(self, measure: Measure) -> str:
-        unit = measure.symbol if measure.symbol == "%" else f" {measure.difference_unit}".rstrip()
-        return f"'{measure.label}' at {'least' if self.at_least else 'most'} {self.limit * measure.scale:g}{unit}"
+        if measure.symbol == "%":
+            unit = measure.symbol
+        else:
+            unit = f" {measure.difference_unit}".rstrip()
+        bound = "least" if self.at_least else "most"
+        return f"'{measure.label}' at {bound} {self.limit * measure.scale:g}{unit}"
 
 
 class Goal(NamedTuple):

@@ -455,7 +455,10 @@ def run_sentence(record: RunRecord) -> str:
     summary = record["summary"]
     trip = summary["mean_trip_s"]
     managed_share = summary["managed_share"]
-    took = "no trip times were recorded" if trip is None else f"the mean trip took {trip:,.1f} s"
+    if trip is None:
+        took = "no trip times were recorded"
+    else:
+        took = f"the mean trip took {trip:,.1f} s"
     sentence = f"In {simulator_name(record)} under {record['model']}, {took}."
     if managed_share is not None:
         sentence += f" The managed lane carried {managed_share:.1%} of the traffic."

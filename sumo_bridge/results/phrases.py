@@ -29,7 +29,8 @@ def listed(words: Sequence[str]) -> str:
 
 def is_or_are(names: Sequence[str]) -> str:
     """Such as "a is", or "a and b are"."""
-    return f"{listed(names)} {'are' if len(names) > 1 else 'is'}"
+    verb = "are" if len(names) > 1 else "is"
+    return f"{listed(names)} {verb}"
 
 
 def is_from_ctm(record: Mapping[str, Any]) -> bool:

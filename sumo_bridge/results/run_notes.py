@@ -113,7 +113,10 @@ def share_error_note(shares: ShareErrors) -> Iterator[Note]:
 
 def forced_changes_note(steering: SteeringTotals, is_net: bool) -> Iterator[Note]:
     if steering.forced > FAR_MORE * steering.needed + FEW_CHANGES:
-        fix = "A higher dead_band_veh or smoothing_s asks for fewer" if is_net else "With exchange=net they cancel"
+        if is_net:
+            fix = "A higher dead_band_veh or smoothing_s asks for fewer"
+        else:
+            fix = "With exchange=net they cancel"
         yield Note(
             Topic.FORCED_CHANGES,
             f"Steering forced {steering.forced:,} lane changes between the lane groups, but the splits need only "
@@ -144,7 +147,10 @@ def foreign_calibration_note(fit: Fit | None, layout: Layout, scenario: str) -> 
         yield Note(Topic.ROAD, text, "foreign")
         return
     is_design = fit.scenario == scenario or fit.to_detectors
-    other = "another design of this road" if is_design else f"another scenario, '{fit.scenario}'"
+    if is_design:
+        other = "another design of this road"
+    else:
+        other = f"another scenario, '{fit.scenario}'"
     if fit.to_detectors:
         advice = (
             "Its flow limits hold the measured bottlenecks whatever the number of lanes, so an added lane gains "
@@ -184,7 +190,10 @@ def other_model_note(settings: Settings, model: str) -> Iterator[Note]:
     fit = settings.fit
     if misfit := misfit_of(settings, model):
         can_be_fitted = kind_of(model) is not ModelKind.NATIVE and not settings.fit_of(model)
-        advice = " To fit it, name it as a model when you run `sumo_bridge.survey`." if can_be_fitted else ""
+        if can_be_fitted:
+            advice = " To fit it, name it as a model when you run `sumo_bridge.survey`."
+        else:
+            advice = ""
         yield Note(
             Topic.CALIBRATION,
             f"Under {model}, the queues may be far from the measured ones: {misfit}.{advice}",

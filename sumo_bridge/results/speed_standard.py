@@ -63,7 +63,10 @@ class JudgedLane:
         is_hov_or_hot = bool(self.corridor.eligible_classes & CAR_CLASSES or self._policy.is_tolled)
         applies = is_restricted and is_hov_or_hot
         for peak, periods in by_peak.items():
-            judged = [period for period in periods if not period.is_open] if is_restricted else periods
+            if is_restricted:
+                judged = [period for period in periods if not period.is_open]
+            else:
+                judged = periods
             if judged:
                 fast = [period for period in judged if period.is_fast]
                 yield Judgement(_duration(fast) / _duration(judged), self.corridor.id, peak, applies)

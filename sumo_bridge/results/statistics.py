@@ -86,4 +86,5 @@ def _contrasts(runs: pd.DataFrame, varied: str, held: list[str], confidence: flo
 
 
 def _estimate(values: Array, is_one_replication: bool, confidence: float) -> Estimate:
-    return estimate(finite(values)[:1] if is_one_replication else values, confidence)
+    replications = finite(values)[:1] if is_one_replication else values
+    return estimate(replications, confidence)

@@ -44,7 +44,8 @@ def intercept(
             values = to_send(target, values)
         return original(code, variable, target, layout, *values)
 
-    original = _replace(hooks, connection, command.function, on_call if connection.in_process else on_send)
+    hook = on_call if connection.in_process else on_send
+    original = _replace(hooks, connection, command.function, hook)
 
 
 def after_half_steps(hooks: ExitStack, connection: SumoConnection, then: Callable[[], None]) -> None:

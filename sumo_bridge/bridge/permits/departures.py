@@ -44,7 +44,8 @@ class Departures:
         self._places = layout.edges_with_managed_lane
         self._loaded = set(self._vehicle.getIDList())
         self._waiting: dict[str, DeparturePlan] = {}  # Loaded, and not yet on the road.
-        self._seen = self._missed = 0
+        self._seen = 0
+        self._missed = 0
         self._named_routes: dict[tuple[str, ...], str] = {}  # By their edges.
         self._own_modes: dict[str, int] = {}  # Of the vehicles that keep their lane.
 
@@ -94,7 +95,8 @@ class Departures:
         Otherwise it could use the managed lane unseen, and free.
         """
         if name not in self._own_modes:
-            self._own_modes[name] = mode = self._vehicle.getLaneChangeMode(name)
+            mode = self._vehicle.getLaneChangeMode(name)
+            self._own_modes[name] = mode
             own_motives = Hold.NEITHER.value  # All but the route.
             self._vehicle.setLaneChangeMode(name, mode & ~own_motives)
 

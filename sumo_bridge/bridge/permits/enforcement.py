@@ -6,10 +6,9 @@ A vehicle that is not entitled to the lane may be in it as a toll payer, as a vi
 records these cases for permits.csv and the run's notes.
 """
 
-from collections.abc import Iterator, Set
+from collections.abc import Iterator
 from contextlib import suppress
-from enum import StrEnum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +20,7 @@ from sumo_bridge.bridge.permits.permissions import (
     feeding_lanes,
     without_right,
 )
+from sumo_bridge.bridge.permits.permit_log import PermitLog, PermitReason
 from sumo_bridge.bridge.permits.toll_collection import Offer, Payment, TollCollection
 from sumo_bridge.bridge.sense.fleet import (
     ANY_ARRIVAL,
@@ -38,7 +38,6 @@ from sumo_bridge.common.errors import some
 from sumo_bridge.common.notes import Note, Topic
 from sumo_bridge.readers.sumo_files.demand import DeclaredDemand
 from sumo_bridge.readers.sumo_files.network import ALL_CLASSES, Network, is_internal
-from sumo_bridge.results.folder import as_text
 from sumo_bridge.road.corridor.model import Corridor
 from sumo_bridge.road.corridor.roles import last_on_corridor
 from sumo_bridge.road.policy.opening import LaneOpening, find_opening, general_classes, permit_class
@@ -292,7 +291,8 @@ class Enforcement(AdmissionRules):
             self._vehicle.updateBestLanes(name)
 
     def notes(self) -> Iterator[Note]:
-        yield from self.log.notes(self.tolls.paid.keys() if self.tolls else set())
+        payers = self.tolls.paid.keys() if self.tolls else set()
+        yield from self.log.notes(payers)
         if self._departures:
             yield from self._departures.notes()
         shut = sorted(lane for lanes in self._lanes for lane in lanes.never_opened if not is_internal(lane))
@@ -438,41 +438,3 @@ def _allowed_all_the_same(network: Network, corridor: Corridor) -> frozenset[str
     """The classes that the managed lane allows, although they do not count as eligible."""
     allowed = ALL_CLASSES.intersection(*(network.lane(name).allowed for name in corridor.managed_lanes))
     return allowed - corridor.eligible_classes
-
-
-class PermitReason(StrEnum):
-    """Why a vehicle that is not entitled to the managed lane may be in it."""
-
-    VIOLATOR = "violator"
-    LEAVING = "leaving"
-    PAID = "paid"
-
-
-class PermitLog:
-    def __init__(self) -> None:
-        self._rows: list[tuple[Any, ...]] = []
-        self.kept: set[str] = set()  # Vehicles that kept a right, because their trips need the lane.
-        self.refused: set[str] = set()  # Vehicles whose route is closed to the class that the lane allows.
-        self.unwilling: set[str] = set()  # Vehicles that were in a HOT lane without having chosen to pay.
-        self.overstayed: set[str] = set()  # Vehicles that paid for one zone and missed the egress at its end.
-
-    def add(
-        self, time: float, name: str, reason: PermitReason, zone: int | None = None, price: float | None = None
-    ) -> None:
-        self._rows.append((time, as_text(name), reason.value, zone, price))
-
-    def take_rows(self) -> list[tuple[Any, ...]]:
-        rows = self._rows
-        self._rows = []
-        return rows
-
-    def notes(self, payers: Set[str]) -> Iterator[Note]:
-        if count := len(self.kept):
-            text = f"{count:,} vehicles were allowed to stay in the managed lane, because their routes need it."
-            yield Note(Topic.POLICY, text, "kept")
-        if count := len(self.refused):
-            text = f"{count:,} cars could not be let in: the class that the lane allows may not drive their route."
-            yield Note(Topic.POLICY, text, "refused")
-        if count := len((self.unwilling - payers) | self.overstayed):
-            text = f"Vehicles that had not paid for a zone rode free in it until they could leave: {count:,}."
-            yield Note(Topic.POLICY, text, "unpaid")

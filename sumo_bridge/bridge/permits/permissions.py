@@ -69,7 +69,8 @@ class LanePermissions:
         return is_in_use
 
     def _changed(self, now: Iterable[str], classes: VehicleClasses) -> list[str]:
-        return sorted(classes.union(now) if self._are_open else set(now) - classes)
+        allowed = classes.union(now) if self._are_open else set(now) - classes
+        return sorted(allowed)
 
 
 class ClassChange(NamedTuple):

@@ -269,7 +269,8 @@ class Fleet:
             type_in_sumo = own_type._replace(vehicle_class=vehicle_class)
             strategic = self.types.is_strategic(type_name, name)
             driver = Driver(name, slot, tracker, type_in_sumo, strategic, leaving=status is AdmissionStatus.LEAVING)
-            self.drivers[slot] = self.by_name[name] = driver
+            self.drivers[slot] = driver
+            self.by_name[name] = driver
             joined.append(driver)
         self._plan(barred)
         if self._attached:

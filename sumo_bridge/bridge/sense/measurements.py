@@ -86,7 +86,8 @@ class VirtualDetectors:
         self._axis = axis
         self._marks = _Landmarks(axis.cell_starts[1:], axis.cell_middles, axis.entrances, axis.exits)
         # How often a vehicle appeared or disappeared, and how often that was far from an entrance or exit.
-        self.ends = self.stray_ends = 0
+        self.ends = 0
+        self.stray_ends = 0
 
     def count(self, samples: Iterable[CountingSample], duration: float) -> tuple[CellSums, SampledVehicles]:
         marks = self._marks
@@ -306,7 +307,8 @@ class TrafficSensor:
             lane = network.edges[place.edge].lanes[place.index]
             class_limit = network.speed_limit(place.edge, lane, state.fleet.type_of[slot].vehicle_class)
             usual = network.speed_limit(place.edge, lane, usual_class(eligible, place.group))
-            factors.append(class_limit / usual if class_limit and usual else 1.0)
+            factor = class_limit / usual if class_limit and usual else 1.0
+            factors.append(factor)
         return np.array(factors)
 
     def _heading_on(self, seen: SampledVehicles) -> Array:

@@ -56,7 +56,8 @@ def windows_of(layout: Layout, axis: CorridorAxis) -> list[DecisionWindow]:
         offset = axis.offsets[k]
         start = offset + interface.start
         end = offset + interface.end
-        earliest = max(start - MAX_LEAD, windows[-1].end if windows else AT_ONCE)
+        previous_end = windows[-1].end if windows else AT_ONCE
+        earliest = max(start - MAX_LEAD, previous_end)
         by_route = interface.by_route
         merges = corridor.cells[interface.last_cell].merges and not (by_route and interface.leave)
         dead_end = corridor.is_at_lane_drop(interface)
@@ -111,7 +112,10 @@ class PassageTracker:
         begun = []
         for driver, k in due.items():
             if passage := driver.passage:
-                groups = snapshot.previous_groups if self.windows[passage.interface].merges else snapshot.groups
+                if self.windows[passage.interface].merges:
+                    groups = snapshot.previous_groups
+                else:
+                    groups = snapshot.groups
                 ended.append(self._end(driver, passage, now, Group(groups.item(k))))
             if self._begin(driver, now):
                 begun.append(driver)
@@ -178,7 +182,8 @@ class PassageTracker:
         if position < window.tells_at(abs(place.across)):
             check_at[slot] = window.earliest
             return False
-        check_at[slot] = driver.through_until = window.end
+        check_at[slot] = window.end
+        driver.through_until = window.end
         if is_new and window.midstream and position >= window.start:
             return False
         role = state.plans.role(plan, window.interface, driver.lane)

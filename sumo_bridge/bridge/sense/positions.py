@@ -88,7 +88,8 @@ class _Slots(dict[str, int]):
         if not self.free:
             self.free.append(len(self.names))
             self.names.append("")
-        slot = self[name] = self.free.pop()
+        slot = self.free.pop()
+        self[name] = slot
         self.names[slot] = name
         return slot
 

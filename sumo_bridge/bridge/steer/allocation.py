@@ -105,7 +105,8 @@ class Allocator:
         self._dead_band = dead_band if net else 0.0
         most_patience = tuning.BUSY_PATIENCE if self.waits_for_gaps else 0.0
         self._largest_error = WHOLE_VEHICLE + self._dead_band + most_patience + tuning.MAX_SPLIT_ERROR
-        self._split_errors = [phase - 0.5] * (1 if net else 2)  # Without netting, each lane group has its own error.
+        error_count = 1 if net else 2
+        self._split_errors = [phase - 0.5] * error_count  # Without netting, each lane group has its own error.
         self._netting_error = 0.0
         self._advance = 0.0  # Vehicles that have entered by their own wish beyond the split, or left if negative.
         self.splits = PeriodSplits(*[[0.0, 0.0]] * len(PeriodSplits._fields))
@@ -184,7 +185,8 @@ class Allocator:
         for_distance = tuning.PATIENCE_PER_LANE * (lane_changes - 1)
         if not self.waits_for_gaps:
             return for_distance
-        return for_distance + (tuning.BUSY_PATIENCE if self.splits.is_busy(group.other) else tuning.PATIENCE)
+        patience = tuning.BUSY_PATIENCE if self.splits.is_busy(group.other) else tuning.PATIENCE
+        return for_distance + patience
 
     def _netting_correction(self, group: Group) -> float:
         """Netting uses estimated demands, which differ from the actual arrivals. Correct its error in small steps."""

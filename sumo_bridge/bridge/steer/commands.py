@@ -201,7 +201,8 @@ class GapOpening:
         if pace >= tuning.CRAWL:
             return
         is_alongside = leader_gap < 0
-        speeds.slow_down(name, 0.0 if is_alongside else pace, duration)
+        speed = 0.0 if is_alongside else pace
+        speeds.slow_down(name, speed, duration)
         if follower and follower_gap > -tuning.OVERLAP and not speeds.is_scripted(follower):
             speeds.slow_down(follower, 0.0, duration)
 

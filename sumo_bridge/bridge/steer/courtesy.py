@@ -27,8 +27,9 @@ class Courtesy:
         self._lane = connection.lane
         self._edge = connection.api.edge
         self._speeds = speeds
-        teleport_time = connection.number_option("time-to-teleport")
-        self._longest_wait = PATIENCE * (teleport_time if teleport_time > 0 else USUAL_TELEPORT_TIME)
+        given = connection.number_option("time-to-teleport")
+        teleport_time = given if given > 0 else USUAL_TELEPORT_TIME
+        self._longest_wait = PATIENCE * teleport_time
         entering = {edge for name in layout.edges for edge in network.edges[name].incoming}
         self._priority_lanes: dict[str, list[str]] = {}  # By the edge that gives way to them.
         for edge in sorted(entering):
@@ -46,7 +47,8 @@ class Courtesy:
         self._pausing = {name: until for name, until in self._pausing.items() if until > now and name in on_road}
         for name in self._pausing:
             speed = self._vehicle.getSpeed(name)
-            self._speeds.slow_down(name, 0.0, speed / BRAKING if speed > STOPPED else horizon)
+            braking_time = speed / BRAKING if speed > STOPPED else horizon
+            self._speeds.slow_down(name, 0.0, braking_time)
 
     def _with_priority_over(self, edge: Edge, layout: Layout) -> Iterator[str]:
         """The corridors' lanes that this edge gives way to."""

@@ -25,7 +25,8 @@ class DesiredSpeeds:
         readings = self._connection.rows(list(new), "vehicle_getSpeedFactor", "vehicle_getMaxSpeed")
         for name, factor, top_speed in readings:
             cap = self._top_speeds.caps.get(name)
-            speed = min(factor * self._limit, cap.own_top_speed if cap else top_speed)
+            own_top_speed = cap.own_top_speed if cap else top_speed
+            speed = min(factor * self._limit, own_top_speed)
             new[name].desired_speed = speed
             self._count += 1
             self._sum += speed

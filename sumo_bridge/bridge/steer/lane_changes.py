@@ -67,7 +67,8 @@ class LaneChangeController:
         has_cacc = "CACC" in (*state.following_models, connection.option("carfollow.model"))
         self._gap_patience = 0.0 if has_cacc else tuning.GAP_PATIENCE
         self._steps_were_skipped = False
-        self._now = self._horizon = 0.0
+        self._now = 0.0
+        self._horizon = 0.0
 
     def withdraw(self, driver: Driver) -> None:
         """End the instruction. The driver is released at the next update, unless it has a new instruction by then."""

@@ -200,7 +200,10 @@ class Steering:
         window = self._windows[passage.interface]
         allocator = self._allocators[passage.interface]
         room = window.end - driver.on_axis
-        per_change = tuning.BUSY_ROOM_PER_CHANGE if allocator.splits.is_busy(passage.group) else tuning.ROOM_PER_CHANGE
+        if allocator.splits.is_busy(passage.group):
+            per_change = tuning.BUSY_ROOM_PER_CHANGE
+        else:
+            per_change = tuning.ROOM_PER_CHANGE
         if room < per_change * (abs(place.across) or 1):
             return False
         if window.by_route:

@@ -113,7 +113,8 @@ def _collect(config: Config, scratch: Path, folder: Path, plain: Statistics) -> 
     ]
     for _, name, written in outputs:
         os.replace(written, folder / name)
-    rides = folder / (PERSONS if config.get("personinfo-output") else TRIPINFO)
+    file_with_rides = PERSONS if config.get("personinfo-output") else TRIPINFO
+    rides = folder / file_with_rides
     if plain and rides.is_file():
         with rides.open("rb") as lines:
             _correct_ride_times(plain, copy_trips(lines, config))
@@ -129,7 +130,11 @@ def _collect(config: Config, scratch: Path, folder: Path, plain: Statistics) -> 
 def _copy(config: Config, source: Path, target: Path, plain: Statistics) -> None:
     open_target = gzip.open if target.suffix == ".gz" else open
     with source.open("rb") as lines, open_target(target, "wb") as out:
-        out.writelines(copy_statistics(lines, plain) if source.name == STATISTICS else copy_trips(lines, config))
+        if source.name == STATISTICS:
+            copied_lines = copy_statistics(lines, plain)
+        else:
+            copied_lines = copy_trips(lines, config)
+        out.writelines(copied_lines)
 
 
 def plain_statistics(connection: SumoConnection, config: Config) -> Statistics:

@@ -72,8 +72,10 @@ class TripStatistics:
         self._demand = demand
         self._with_emissions = with_emissions
         self._types = state.fleet.types
-        self._attached = attached = state.attached
-        self._admission = admission = state.admission
+        attached = state.attached
+        self._attached = attached
+        admission = state.admission
+        self._admission = admission
         followed = attached or demand.without_trip_file
         option = connection.option
         may_stop = attached or demand.features & {Feature.STOPS, Feature.RIDES} or option("load-state")
@@ -159,7 +161,8 @@ class TripStatistics:
         trips = counter.totals()
         for sums in trips.by_occupancy.values():
             if not self._with_emissions:
-                sums.co2 = sums.fuel = math.nan
+                sums.co2 = math.nan
+                sums.fuel = math.nan
             elif self._fuel_is_volume:
                 sums.fuel = math.nan
         vehicles = VehicleTotals(

@@ -122,7 +122,8 @@ class StopsAndRides:
     def _start_stop(self, name: str) -> None:
         """If a script has jumped over the whole stop, it is the vehicle's last one and has ended."""
         is_stopped = self._vehicle.isStopped(name)
-        for stop in self._vehicle.getStops(name, 1 if is_stopped else -1):
+        next_or_last = 1 if is_stopped else -1
+        for stop in self._vehicle.getStops(name, next_or_last):
             seconds = max(stop.duration, stop.until - stop.arrival)
             is_at_bus_stop = bool(stop.stopFlags & BUS_STOP)
             is_parking = bool(stop.stopFlags & PARKING)

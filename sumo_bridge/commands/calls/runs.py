@@ -71,7 +71,8 @@ def run(
         check_sumo_outputs(given.config.outputs, folder, given.files_read)
         check_runnable(road, replacing=force)
         road.check_eligible()
-        warmed_up = with_warm_up(road, chosen, road.config.seed if seed is None else seed)
+        single_seed = road.config.seed if seed is None else seed
+        warmed_up = with_warm_up(road, chosen, single_seed)
         options = RunOptions(chosen_backend, gui, switch(force, "force"), command_text(command), show)
         run_sumo(warmed_up, chosen, seed, folder, options)
     return load_run(folder)
@@ -115,6 +116,7 @@ def simulate_macro(
         check_safe(folder, RUN, given.files_read)
         road.check_eligible()
         single_seed = road.config.seed if seed is None else seed
-        inputs = load_sumo_inputs(road, [single_seed] if seeds is None else parse_seeds(seeds))
+        run_seeds = [single_seed] if seeds is None else parse_seeds(seeds)
+        inputs = load_sumo_inputs(road, run_seeds)
         run_macro(road, inputs, chosen, folder, force=switch(force, "force"), command=command_text(command))
     return load_run(folder)

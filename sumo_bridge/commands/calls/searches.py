@@ -83,7 +83,8 @@ def optimize(
     arguments = dict(locals())
     if minimize and maximize:
         raise InputError("Give `minimize` or `maximize`, not both. Put a limit on the other measure with `require`.")
-    measure = measure_key(maximize or minimize or PERSON_HOURS, "maximize" if maximize else "minimize")
+    keyword = "maximize" if maximize else "minimize"
+    measure = measure_key(maximize or minimize or PERSON_HOURS, keyword)
     limits = one_or_more(require, "require")
     final_simulator = mode(Simulator, simulator, "simulator")
     has_unused_seeds = final_simulator is Simulator.MACRO and parse_seeds(seeds) != parse_seeds(TEST_SEEDS)

@@ -123,7 +123,8 @@ def compare(
     named_days = names_in(days, "days")
     how = replace(execution_of(arguments), all_tables=switch(all_tables, "all_tables"))
     is_auto = isinstance(seeds, str) and seeds.strip() == AUTO_SEEDS
-    ranking = Ranking(measure_key(rank_by, "rank_by"), NOMINAL_CONFIDENCE if is_auto else CONFIDENCE)
+    confidence = NOMINAL_CONFIDENCE if is_auto else CONFIDENCE
+    ranking = Ranking(measure_key(rank_by, "rank_by"), confidence)
     if not is_auto and (precision is not None or max_seeds is not None):
         raise InputError("`precision` and `max_seeds` have an effect only if `seeds` is auto. Add that.")
     if is_auto and named_days:
@@ -150,8 +151,10 @@ def compare(
             )
 
         if is_auto:
-            target = Precision.parse(PRECISION if precision is None else precision)
-            most = whole_number(MAX_SEEDS if max_seeds is None else max_seeds, "max_seeds", 2, MAX_RUNS)
+            wanted_precision = PRECISION if precision is None else precision
+            target = Precision.parse(wanted_precision)
+            seed_limit = MAX_SEEDS if max_seeds is None else max_seeds
+            most = whole_number(seed_limit, "max_seeds", 2, MAX_RUNS)
             study = run_until_precise(run, target, most, folder, how.force)
         else:
             study = run(seeds, how.force)

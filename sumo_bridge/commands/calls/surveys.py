@@ -121,7 +121,8 @@ def survey(
 
 
 def _todays_settings(settings: Layers, hours: Any) -> Settings:
-    today = load_settings(*layers_of(settings), {"hours": hours} if hours else None)
+    hours_setting = {"hours": hours} if hours else None
+    today = load_settings(*layers_of(settings), hours_setting)
     for key in NOT_OF_TODAY:
         if today.value_of(key):
             raise InputError(f"A survey cannot use the setting {key}. Leave it out, and give it to a later command.")
@@ -149,7 +150,8 @@ def _between(given: Any) -> tuple[float, float] | None:
     if given is None:
         return None
     try:
-        low, high = map(float, re.split(r"[:,]|(?<=\d)-", given) if isinstance(given, str) else given)
+        bounds = re.split(r"[:,]|(?<=\d)-", given) if isinstance(given, str) else given
+        low, high = map(float, bounds)
     except (TypeError, ValueError):
         raise InputError(f"`between` is {given!r}. Give two positions, such as 16.4:27.8.") from None
     return low, high

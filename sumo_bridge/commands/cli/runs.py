@@ -102,7 +102,8 @@ def _show_run(result: "Run", units: Units, verbose: bool) -> None:
 
     record = result.meta
     say(f"{run_sentence(record)}\n")
-    show_table(summary_rows(record, units) if verbose else key_rows(record, units))
+    rows = summary_rows(record, units) if verbose else key_rows(record, units)
+    show_table(rows)
     for sentence in changed_lanes_sentences(record["policies"]):
         say(sentence)
     show_main_notes(by_weight(stored_notes(record)), verbose)

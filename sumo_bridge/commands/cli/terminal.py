@@ -29,7 +29,8 @@ def say(text: str = "") -> None:
 
 def as_argument(path: Path) -> str:
     """The path as it can be pasted into a command."""
-    return shlex.quote(f"./{path}" if str(path).startswith("-") else str(path))
+    argument = f"./{path}" if str(path).startswith("-") else str(path)
+    return shlex.quote(argument)
 
 
 def wrapped(text: str) -> str:

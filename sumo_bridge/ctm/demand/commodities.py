@@ -279,7 +279,8 @@ class Commodities:
     def lane_group(self, journey: Journey) -> Group:
         """The group of the departure lane, for a journey that starts on a corridor."""
         corridor = self._layout.corridors[self._corridor_of[journey.route[0]]]
-        place = corridor.lanes.get(f"{journey.route[0]}_{journey.lane if journey.lane.isdigit() else 0}")
+        lane_index = journey.lane if journey.lane.isdigit() else 0
+        place = corridor.lanes.get(f"{journey.route[0]}_{lane_index}")
         return place.group if place else GP
 
     def tables(self, occupancy_classes: list[OccupancyClass]) -> tuple[Array, Array]:
@@ -367,7 +368,10 @@ class Commodities:
         if right is Right.NONE:
             by_interface = (INELIGIBLE,) * len(corridor.interfaces)
             return CommodityRoles(by_interface, frozenset(), is_barred=not self._policies[k].is_plain)
-        vehicle_class = vehicle_group.vehicle_class if right is Right.FREE else vehicle_group.class_with_right(corridor)
+        if right is Right.FREE:
+            vehicle_class = vehicle_group.vehicle_class
+        else:
+            vehicle_class = vehicle_group.class_with_right(corridor)
         key = stage.permissions, stage.are_open, k, vehicle_class, exit_point
         if key not in self._route_roles:
             graph = self._lane_graph(state, k, vehicle_class)

@@ -60,7 +60,8 @@ def load_sumo_inputs(scenario: Scenario, seeds: Sequence[int]) -> SumoInputs:
     begin = scenario.config.begin
     end = scenario.config.end
     latest = scenario.types.latest
-    check_size(scenario, (latest if end < 0 else min(end, latest)) - begin)
+    last_departure = latest if end < 0 else min(end, latest)
+    check_size(scenario, last_departure - begin)
     bundle = pack(scenario)
     with bundle.unpacked() as copy:
         digest = bundle.digest
@@ -110,7 +111,10 @@ def check_size(scenario: Scenario, duration: float, entries: int | None = None) 
     most = most_periods(layout, entries)
     if duration / period > most:
         needed = math.ceil(1.1 * duration / most / 30) * 30
-        longer = f"Raise the setting period_s to {needed}, or cell_length_m" if needed <= 900 else "Raise cell_length_m"
+        if needed <= 900:
+            longer = f"Raise the setting period_s to {needed}, or cell_length_m"
+        else:
+            longer = "Raise cell_length_m"
         raise InputError(
             f"{scenario.name}: {len(layout.cells):,} cells for {duration / period:,.0f} periods would not fit in 4 GB. "
             f"{longer}; or simulate a shorter time, with --end in `sumo_args`."

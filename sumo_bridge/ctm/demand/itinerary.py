@@ -53,7 +53,8 @@ class Itinerary:
             return 0.0
         time, distance = self.outside(self.driven, ())
         lost_per_speed = sum(1 / (2 * rate) for rate in ACCELERATIONS.get(own_class, OF_CARS))
-        return sum(made) + len(made) * lost_per_speed * (distance / time if time else 0.0)
+        mean_speed = distance / time if time else 0.0
+        return sum(made) + len(made) * lost_per_speed * mean_speed
 
     def time_before(self, index: int) -> float:
         """The time to drive to this edge of the route."""

@@ -265,7 +265,8 @@ class _Loader:
                 self._enter(visit, journey, now, weight * visit.share)
             else:
                 group = self._commodities.lane_group(journey)
-                place = visit.cell, group if group in visit.groups else visit.groups[0], visit.commodity
+                entry_group = group if group in visit.groups else visit.groups[0]
+                place = visit.cell, entry_group, visit.commodity
                 self._present[place] += weight * visit.share
 
     def _count(self, journey: Journey, traveller: Traveller, departures: Array, weight: float) -> list[CorridorVisit]:

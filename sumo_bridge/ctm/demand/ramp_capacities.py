@@ -87,7 +87,8 @@ def ramp_capacities(scenario: Scenario, copy: Config, digest: str, vehicles: Veh
     for test, (arrivals, _) in zip(tests, overloaded, strict=True):
         flow = _flows(arrivals, duration, test.changes)
         flows.append(flow)
-        light_flows.append(_light_flow(flow.mean()) if test.signals else 0.0)
+        light_flow = _light_flow(flow.mean()) if test.signals else 0.0
+        light_flows.append(light_flow)
     in_light_traffic = _run_test(copy, digest, tests, light_flows, begin, STEADY_TIME)
     return [
         RampCapacity(test.ramp, flow, delay, _storage(scenario.network, test), test.signals, test.bypass_classes)
@@ -199,10 +200,11 @@ def _test_demand(copy: Config, tested: list[_TestedRamp], rates: list[float], be
         for n, (route, count) in enumerate(routes.items()):
             element(mix, "route", {"id": f"{name}-{n}", "edges": " ".join(route), "probability": count})
         if rate:
+            arrival_position = PAST_SIGNAL if tested_ramp.signals else "max"
             ends = {
                 "departLane": "best",
                 "departSpeed": "max",
-                "arrivalPos": PAST_SIGNAL if tested_ramp.signals else "max",
+                "arrivalPos": arrival_position,
             }
             timing = {"begin": begin, "end": begin + 1e6, "period": round(1 / rate, 2)}
             element(root, "flow", {"id": name, "type": name, "route": name, **timing, **ends})

@@ -91,7 +91,8 @@ def _demand_notes(scenario: Scenario) -> Iterator[tuple[str, str]]:
 def _journey_notes(scenario: Scenario, vehicles: Vehicles) -> Iterator[tuple[str, str]]:
     layout = scenario.layout
     modelled = layout.edges | {edge.id for ramp in layout.ramps for edge in ramp.road}
-    stopping = placed = 0
+    stopping = 0
+    placed = 0
     for journey, times in vehicles.departures.items():
         if any(not edge or edge in modelled for edge, _ in journey.stops):
             stopping += len(times)

@@ -57,7 +57,10 @@ def data_files(paths: Sequence[Path], stations_file: Path) -> list[Path]:
 def read_detectors(
     files: Sequence[Path], stations_file: Path, choice: StationFilter, zone: dt.tzinfo | None = None
 ) -> tuple[Stations, Readings]:
-    read = stations_of_scenario if _start_of(stations_file).startswith("<") else read_stations
+    if _start_of(stations_file).startswith("<"):
+        read = stations_of_scenario
+    else:
+        read = read_stations
     stations = read(stations_file, choice)
     if len(stations.stations) < FEWEST_STATIONS:
         hint = "Widen `between`." if choice.between else "Add rows."

@@ -201,7 +201,8 @@ def _positions(sheet: Sheet, rows: list[Row], column: int, metres: float) -> lis
         if not looks_numeric(row.cell(column)):
             raise InputError(f"{sheet.place(row, column)}: '{row.cell(column)}' is no position. Write a plain number.")
     unsigned = [row._replace(cells=[cell.removeprefix("-") for cell in row.cells]) for row in rows]
-    sizes = read_column(sheet, unsigned, column, MAX_POSITION if metres <= 1 else 999)
+    largest = MAX_POSITION if metres <= 1 else 999
+    sizes = read_column(sheet, unsigned, column, largest)
     return [-size if row.cell(column).startswith("-") else size for row, size in zip(rows, sizes, strict=True)]
 
 
@@ -228,7 +229,10 @@ def _from_table(sheet: Sheet, listed: list[tuple[Row, Station]]) -> Stations:
     loops = {}
     for row, listed_station in listed:
         # If the names are those of single loops, the first at each position gives the station its name.
-        station = first_at.setdefault(listed_station.position, listed_station) if names_loops else listed_station
+        if names_loops:
+            station = first_at.setdefault(listed_station.position, listed_station)
+        else:
+            station = listed_station
         if stations.setdefault(station.name, station).position != station.position:
             raise InputError(f"{sheet.place(row)}: the station '{station.name}' has two positions. Remove one.")
         if lane is not None:

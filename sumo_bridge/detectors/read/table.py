@@ -239,14 +239,16 @@ class _DetectorTable:
     def _measured(self, columns: dict[Quantity, int], times: Array, lengths: Array, speed_unit: str) -> LoopRows:
         """All rows of one lane's columns. What PeMS imputed in part counts as missing."""
         observed = self._numbers(self.columns.observed, 100)  # In per cent, or fractions if the cells have a % sign.
-        is_imputed = observed < (100 if (observed > 1).any() else 1)
+        fully_observed = 100 if (observed > 1).any() else 1
+        is_imputed = observed < fully_observed
         count, occupancy, speed = (
             np.where(is_imputed, np.nan, self._numbers(columns.get(quantity), LARGEST[quantity]))
             for quantity in Quantity
         )
         is_hourly = bool(HOURLY.search(self._title(columns, Quantity.COUNT)))
         durations = np.where(lengths > 0, lengths, self._steps(times, count, is_hourly))
-        flow = count / (HOUR if is_hourly else durations)
+        counted_seconds = HOUR if is_hourly else durations
+        flow = count / counted_seconds
         unit = stated_speed_unit(self._title(columns, Quantity.SPEED)) or speed_unit
         speed = np.where(speed > 0, speed, np.nan) * SPEED_UNITS[unit]
         begins = times if TimePart.BEGIN in self.columns.times else times - durations
@@ -283,7 +285,10 @@ class _DetectorTable:
 
     def _name_of(self, row: Row) -> LoopName:
         columns = self.columns
-        station = self._only_station if columns.station is None else self._station_named(row.cell(columns.station))
+        if columns.station is None:
+            station = self._only_station
+        else:
+            station = self._station_named(row.cell(columns.station))
         if station in self._stations.loops and (columns.lane is None or station not in self._stations.names):
             return self._stations.loops[station]
         lane = "" if columns.lane is None else station_name(row.cell(columns.lane))

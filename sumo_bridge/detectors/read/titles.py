@@ -118,6 +118,8 @@ def _measure(title: str) -> tuple[str, Quantity | None]:
     """The lane that the title names, if any, and what is measured."""
     key = key_of(re.sub(r"[(\[].*?[)\]]", "", title))
     lane = LANE_IN_TITLE.search(key)
-    rest = (key.replace(lane[0], "_", 1) if lane else key).strip("_")
+    without_lane = key.replace(lane[0], "_", 1) if lane else key
+    rest = without_lane.strip("_")
     quantity = next((measure for measure, pattern in QUANTITY_TITLES.items() if pattern.fullmatch(rest)), None)
-    return "".join(lane.groups("")) if lane else "", quantity
+    lane_label = "".join(lane.groups("")) if lane else ""
+    return lane_label, quantity

@@ -157,7 +157,10 @@ def fit_diagrams(days: Observations) -> StationDiagrams:
         return LaneDiagram(free_flow_speed, critical_speed, capacity, np.nan_to_num(jam, nan=usual_jam))
 
     general = fit_lane(GP, DiagramSettings().jam_density_veh_km_lane / 1000)
-    managed = fit_lane(MANAGED, general.jam_density) if is_free[..., MANAGED].sum() >= FEWEST_POINTS else general
+    if is_free[..., MANAGED].sum() >= FEWEST_POINTS:
+        managed = fit_lane(MANAGED, general.jam_density)
+    else:
+        managed = general
     return StationDiagrams((general, managed), factors, highest_flows, queue_flows, queue_densities)
 
 

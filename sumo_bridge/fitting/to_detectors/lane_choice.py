@@ -94,7 +94,10 @@ class RoadFit(NamedTuple):
         """Without `shares`, the lane was never restricted, so nothing shows who is eligible."""
         ranges = fit_ranges(model)
         share = self.share
-        shares = shares._replace(start=share) if shares else FitRange(share - 1e-6, share, share + 1e-6)
+        if shares:
+            shares = shares._replace(start=share)
+        else:
+            shares = FitRange(share - 1e-6, share, share + 1e-6)
         choice = fit_choice(self.replay, self.days[:MOST_DAYS], model, ranges, shares, self._errors)
         return self.scored(choice, ranges)
 

@@ -32,7 +32,8 @@ def find_ramps(road: SurveyedRoad, listed: list[ListedRamp], days: list[int]) ->
     for name, kind, position, flow in listed:
         boundary = road.boundaries_near(position, road.gap_at(position))[0]
         is_estimated = flow is None
-        ramps.append(SurveyedRamp(name, kind, boundary, no_counts if flow is None else flow, is_estimated))
+        counted_flow = no_counts if flow is None else flow
+        ramps.append(SurveyedRamp(name, kind, boundary, counted_flow, is_estimated))
     mean_day = np.mean([unexplained_flows(road, ramps, day) + measured_growth(road, day) for day in days], axis=0)
     hour = road.traffic.intervals_in(HOUR)
     peak_flows = smoothed(road.complete.total_flow[days].mean(axis=0), hour).max(axis=0)

@@ -125,7 +125,8 @@ class Replay:
         begin = demand.bounds[0]
         eligible_share *= 1 - self.spec.demand.truck_share
         # Only the share of violators among the other cars depends on how many are eligible.
-        loaded = self._loaded(begin, end, round(SAMPLE * eligible_share) if self._has_violators else SAMPLE // 2)
+        eligible_count = round(SAMPLE * eligible_share) if self._has_violators else SAMPLE // 2
+        loaded = self._loaded(begin, end, eligible_count)
 
         origins, destinations = np.array(self._trips).T
         # A trip's flow is what enters at its origin, stays on the road, and leaves at its destination.

@@ -36,7 +36,8 @@ class StoredDays:
             others = []
             observed = self.measured.of(fitted).mean()
         incidents = folders.incidents_file(self._folder, None)
-        own_settings = load_settings(self._settings, incidents if incidents.is_file() else None)
+        incident_limits = incidents if incidents.is_file() else None
+        own_settings = load_settings(self._settings, incident_limits)
         own_day = Day(self.replay.stored_demand(), own_settings, observed)
         self.fitted = [own_day, *filter(None, (self._stored(folders.DAYS, day) for day in others))]
         forecasts = {day: self._stored(folders.HELD_OUT, day) for day in held_out_days(self.measured)}

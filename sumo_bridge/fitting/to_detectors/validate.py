@@ -70,7 +70,8 @@ def validate_survey(
     each_day = [own_day] * len(all_days)
     if simulator is Simulator.MACRO:
         fitted_model, share = fitted_choice(road, chosen, road.settings)
-        choice = Choice(fitted_model, days.eligible_share if share is None else share)
+        eligible_share = days.eligible_share if share is None else share
+        choice = Choice(fitted_model, eligible_share)
         each_day[1:] = [run.traffic for run in days.replay.run_days(all_days[1:], choice)]
     field = _traffic_scores(score, days, each_day)
     if len(measured.replications) >= FEWEST_DAYS:

@@ -67,7 +67,8 @@ def run_native_and_steered(
     if not scenario.layout.interfaces:
         raise InputError(f"{scenario.name}: the corridor has no access point, so there is no choice to fit or score.")
     models = ["native"] if parse_model(model).kind is ModelKind.NATIVE else ["native", model]
-    study = simulate_all(scenario, models, seeds, {} if scale == 1 else {SCALE: [scale]}, out, how)
+    sweep = {} if scale == 1 else {SCALE: [scale]}
+    study = simulate_all(scenario, models, seeds, sweep, out, how)
     labels = study.meta["models"]
     return SumoRuns(runs_of(study, labels[0]), runs_of(study, labels[-1]))
 
@@ -166,7 +167,8 @@ def _tuned_macro(
     macro = tune(ctm, measured, runs)
     notes = []
     if not measured.macro.bottlenecks:
-        notes.append(ONLY_OUTSIDE if macro["entrances"] else NO_QUEUE)
+        advice = ONLY_OUTSIDE if macro["entrances"] else NO_QUEUE
+        notes.append(advice)
     if "crossing_load" not in macro:  # Otherwise the user has given it.
         tuned = load_settings(measured, macro)
         load, crossing_notes = fit_crossing_load(scenario, tuned, seeds, out / folders.CROSSINGS, how)

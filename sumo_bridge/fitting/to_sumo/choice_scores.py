@@ -39,7 +39,10 @@ def score_behaviour(layout: Layout, native: Sequence[Run], inertia: float | None
         model: {measure: estimate(values[measure])._asdict() for measure in SCORES}
         for model, values in by_seed.groupby(level="model", sort=False)
     }
-    best = {measure: _leader(by_seed[measure].unstack("model")) for measure in RANKED_BY} if scores else {}
+    if scores:
+        best = {measure: _leader(by_seed[measure].unstack("model")) for measure in RANKED_BY}
+    else:
+        best = {}
     choices = int(rows[FREE_TO_CROSS].sum().sum())
     table[SPLIT_SCORES] = table[SPLIT_SCORES].div(table["choosing_veh"], axis=0)  # From sums to means per driver.
     return {"choices": choices, "scores": scores, "best": best}, table

@@ -129,7 +129,8 @@ def _queued(points: DiagramPoints, top_speed: float) -> DiagramPoints:
     """The congested points. Those deep in a queue are preferred, because a half-queued cell lies off the diagram."""
     limit = CONGESTED * top_speed
     is_deep = points.fastest_around < limit
-    return points.where(is_deep if is_deep.sum() >= MIN_POINTS else points.speed < limit)
+    is_used = is_deep if is_deep.sum() >= MIN_POINTS else points.speed < limit
+    return points.where(is_used)
 
 
 def fit_entry_share(layout: Layout, interfaces: pd.DataFrame) -> dict[str, float]:

@@ -111,13 +111,14 @@ def score_queue(
         overlap(sumo.metres[run], sumo.metres[others].mean(axis=0)) for run, others in _leaving_one_out(len(sumo_runs))
     ]
     shared = overlap(macro.metres.mean(axis=0), sumo.metres.mean(axis=0))
+    length_error = macro.longest.mean() / sumo.longest.mean() - 1 if sumo.formed.any() else np.nan
     scores: Scores = {
         "queue_share": level(macro.formed, sumo.formed),
         "queue_start_s": level(macro.start, sumo.start),
         "queue_extent_m": level(macro.longest, sumo.longest),
         "queue_overlap": {"value": shared, "sumo_spread": finite_mean(leave_one_out)},
         "queue_start_error_s": finite_mean(macro.start) - finite_mean(sumo.start),
-        "queue_length_error": macro.longest.mean() / sumo.longest.mean() - 1 if sumo.formed.any() else np.nan,
+        "queue_length_error": length_error,
     }
     is_usual = max(macro.formed.mean(), sumo.formed.mean()) >= USUAL
     deciding = scores | {"queue_overlap": shared}

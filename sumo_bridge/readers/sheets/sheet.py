@@ -57,7 +57,8 @@ class Sheet:
     other_sheets: tuple[str, ...] = ()  # The workbook's other sheets that have a matching header.
 
     def place(self, row: Row, column: int | None = None) -> str:
-        where = f"{self.name}, {'line' if self.delimiter else 'row'} {row.line}"
+        line_or_row = "line" if self.delimiter else "row"
+        where = f"{self.name}, {line_or_row} {row.line}"
         return where if column is None else f"{where}, column '{self.header.cell(column)}'"
 
 
@@ -188,7 +189,8 @@ def _as_text(value: Any, number_format: str) -> str:
     if isinstance(value, dt.datetime):
         value += dt.timedelta(seconds=0.5)
         # A workbook stores 24:00 as a date in 1900.
-        return value.strftime("%Y-%m-%d %H:%M:%S" if value.year > 1900 else "%H:%M:%S")
+        form = "%Y-%m-%d %H:%M:%S" if value.year > 1900 else "%H:%M:%S"
+        return value.strftime(form)
     if isinstance(value, int | float) and not isinstance(value, bool):
         if "%" in number_format:  # A quoted or escaped % sign is only text, and does not scale the value.
             scale = 100 if "%" in re.sub(LITERAL, "", number_format) else 1

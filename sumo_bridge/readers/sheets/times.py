@@ -81,7 +81,10 @@ def _interpretations(tables: Sequence[Dates]) -> dict[tuple[int, ...], DateOrder
 def _day(text: str, order: DateOrder) -> int | None:
     """The date's ordinal, or None if it is invalid in that order. dateutil alone would swap the day and month."""
     numbers = TWO_NUMBERS.search(text)
-    hints = {"dayfirst": order is DateOrder.DAY_FIRST, "yearfirst": order is DateOrder.YEAR_FIRST} if numbers else {}
+    if numbers:
+        hints = {"dayfirst": order is DateOrder.DAY_FIRST, "yearfirst": order is DateOrder.YEAR_FIRST}
+    else:
+        hints = {}
     with suppress(ValueError, OverflowError):
         if DATE.search(text):
             date = parser.parse(text, default=dt.datetime(2000, 1, 1), **hints)
@@ -146,7 +149,8 @@ class Intervals(NamedTuple):
 def part_of(title: str) -> TimePart | None:
     """Whether a column with this title holds dates, start times or end times. None if it holds none of them."""
     remark = " ".join(re.findall(r"\(([^)]*)\)", title)).casefold()
-    key = key_of(re.sub(r"\([^)]*\)", "", title) + (" s" if remark == "s" else ""))
+    unit = " s" if remark == "s" else ""
+    key = key_of(re.sub(r"\([^)]*\)", "", title) + unit)
     if re.search(r"\bend", remark) and TITLES[TimePart.BEGIN].fullmatch(key):
         return TimePart.END
     return next((part for part, pattern in TITLES.items() if pattern.fullmatch(key)), None)
@@ -257,7 +261,10 @@ def _read_time_cells(sheet: Sheet, rows: list[Row], columns: dict[TimePart, int]
     else:
         dates = [""] * len(rows)
         times = _seconds(sheet, rows, main)
-        ends = [math.nan] * len(rows) if end_column is None else _seconds(sheet, rows, end_column)
+        if end_column is None:
+            ends = [math.nan] * len(rows)
+        else:
+            ends = _seconds(sheet, rows, end_column)
     if TimePart.DATE in columns and not any(dates):
         dates = [row.cell(columns[TimePart.DATE]) for row in rows]
     return _TimeCells(Dates(sheet, rows, dates), np.array(times), np.array(ends), is_clock)

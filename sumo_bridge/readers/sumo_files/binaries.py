@@ -27,7 +27,8 @@ def sumo_home() -> Path:
 
 
 def binary(name: str) -> str:
-    return str(sumo_home() / "bin" / (f"{name}.exe" if os.name == "nt" else name))
+    file_name = f"{name}.exe" if os.name == "nt" else name
+    return str(sumo_home() / "bin" / file_name)
 
 
 def environment() -> dict[str, str]:

@@ -39,7 +39,8 @@ def treat_as_cars(
         if node.tag == "type" and _copy_speed_limit(node, vehicle_class):
             changed.add(RuleKind.LIMIT)
         if name not in managed_lanes and _copy_permission(node, vehicle_class, is_closure or not keep_own_roads):
-            changed.add(RuleKind.CLOSURE if is_closure else RuleKind.PERMISSION)
+            kind = RuleKind.CLOSURE if is_closure else RuleKind.PERMISSION
+            changed.add(kind)
         for key in CLASS_LISTS:
             classes = node.get(key, "").split()
             if ORDINARY in classes and vehicle_class not in classes and (name, key) not in own_lines:
@@ -76,7 +77,8 @@ def _copy_permission(node: ET.Element, name: str, may_ban: bool) -> bool:
     allowed = permitted(allow, disallow)
     if ORDINARY in allowed and name not in allowed:
         node.attrib.pop("disallow", None)
-        node.set("allow", f"{allow} {name}" if allow else class_list(allowed | {name}))
+        widened = f"{allow} {name}" if allow else class_list(allowed | {name})
+        node.set("allow", widened)
         return True
     if may_ban and ORDINARY not in allowed and name in allowed and not allow:
         node.set("disallow", f"{disallow} {name}")

@@ -189,7 +189,10 @@ def parse_time(text: str) -> float:
         value = float(text)
     else:
         parts = [abs(float(part)) for part in reversed(text.split(":"))]
-        value = sum(map(mul, parts, (1, MINUTE, HOUR, DAY))) if len(parts) in (3, 4) else math.nan
+        if len(parts) in (3, 4):
+            value = sum(map(mul, parts, (1, MINUTE, HOUR, DAY)))
+        else:
+            value = math.nan
         if text.strip().startswith("-"):
             value = -value
     if not math.isfinite(value):

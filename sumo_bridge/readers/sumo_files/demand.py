@@ -292,7 +292,8 @@ class _DemandReader:
         demand.own_speeds[name] = {key: attributes[key] for key in SPEEDS if key in attributes}
         if float(attributes.get("scale", 1)) < 1:
             self._features.add(Feature.THINNED_TYPES)
-        self._weights[name] = weight = float(attributes.get("probability", 1))
+        weight = float(attributes.get("probability", 1))
+        self._weights[name] = weight
         if "vTypeDistribution" in self._inside:
             mix = self._inside["vTypeDistribution"]["id"]
             demand.type_mixes[mix].append((name, weight))

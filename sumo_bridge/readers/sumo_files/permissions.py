@@ -37,7 +37,8 @@ class LostAccess:
 
     def __init__(self, before: Network, changes: LaneChanges) -> None:
         self._before = before
-        self._after = after = before.changed(changes)
+        after = before.changed(changes)
+        self._after = after
         lanes = {name for name in changes if not is_internal(name)}
         turns = {(edge_of(start), edge_of(end)) for start, end, _ in before.links_at(lanes)}
         # By vehicle class, the lanes that it has lost. If there are any, also the turns from edge to edge.
@@ -74,7 +75,8 @@ class LostAccess:
                 "an eligible type, or another origin and destination."
             )
         self._refuse_calibrators(files)
-        freed = rerouted = 0
+        freed = 0
+        rerouted = 0
         for vehicle in files.vehicles():
             closed = self._lanes_closed_to(files, vehicle)
             for stop in vehicle.iter("stop"):

@@ -129,7 +129,8 @@ def _departures(config: Config, files: Files, declared: list[ET.Element], seed: 
 
 def _on_stub(node: ET.Element, numbers: dict[ET.Element, int]) -> ET.Element:
     """A copy of the types and departures under `node`. Every vehicle is named by its number, and drives the stub."""
-    copy = ET.Element(node.tag, node.attrib if node.tag == "interval" else {})
+    interval = node.attrib if node.tag == "interval" else {}
+    copy = ET.Element(node.tag, interval)
     for child in node:
         if child.tag in TYPES:
             copy.append(deepcopy(child))
@@ -137,7 +138,8 @@ def _on_stub(node: ET.Element, numbers: dict[ET.Element, int]) -> ET.Element:
             copy.append(_on_stub(child, numbers))
         elif child.tag in VEHICLES:
             timing = {key: value for key, value in child.attrib.items() if key in OF_DEPARTURE}
-            element(copy, "flow" if child.tag == "flow" else "vehicle", {"id": numbers[child], "route": STUB, **timing})
+            tag = "flow" if child.tag == "flow" else "vehicle"
+            element(copy, tag, {"id": numbers[child], "route": STUB, **timing})
     return copy
 
 
@@ -187,7 +189,8 @@ def _drive(
         journey = _journey_attributes(declared)
         attributes = {"id": f"{declared.attrib['id']}.{number}", "type": kind, "depart": number, **journey}
         has_route = "route" in journey or len(declared)
-        element(routes, "vehicle" if has_route else "trip", attributes).extend(declared)
+        tag = "vehicle" if has_route else "trip"
+        element(routes, tag, attributes).extend(declared)
     roots = {option: list(map(_without_vehicles, of_option)) for option, of_option in files.items()}
     roots["route-files"].append(routes)
     timeless = config.without_options("begin", "end", "scale", "step-length", "random-depart-offset")

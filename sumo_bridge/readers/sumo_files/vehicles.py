@@ -173,7 +173,8 @@ def _list_every_vehicle(config: Config) -> None:
         data = gzip.decompress(path.read_bytes()) if is_zipped else path.read_bytes()
         if path.is_relative_to(config.path.parent) and OUTPUT_DEVICE_PARAMETERS.search(data):
             data = OUTPUT_DEVICE_PARAMETERS.sub(b"listed", data)
-            path.write_bytes(gzip.compress(data, 1) if is_zipped else data)
+            stored = gzip.compress(data, 1) if is_zipped else data
+            path.write_bytes(stored)
 
 
 def _read_state(path: Path, classes: dict[str, str]) -> float:
@@ -313,7 +314,11 @@ class _VehicleReader:
         timed_stops = [(parse_time(stop["started"]), self._stop(stop, "line" in listed)) for stop in listed_stops]
         stops = tuple(stop for _, stop in timed_stops)
         rides = tuple(_ride(ride, _exit_times(route), timed_stops) for ride in self._rides.get(name, ()))
-        persons = int(listed["personNumber"]) if "personNumber" in listed else demand.person_number(name)
+        persons: int | None
+        if "personNumber" in listed:
+            persons = int(listed["personNumber"])
+        else:
+            persons = demand.person_number(name)
         if rides and persons is None:
             persons = 0
         return Journey(listed.get("type", DEFAULT_TYPE), driven, lane, tuple(ends.items()), stops, persons, rides)
@@ -349,7 +354,9 @@ def _ride(listed: ListedRide, exits: list[float], timed_stops: list[tuple[float,
     """`timed_stops` has the vehicle's stops, each with the time at which it began."""
     begin, end, position, length = (float(listed.attributes[key]) for key in RIDE_KEYS)
     if end < 0:
-        end = position = length = math.inf
+        end = math.inf
+        position = math.inf
+        length = math.inf
     reached = ((at, stop.planned) for at, stop in timed_stops if begin < at <= end)
     stops = tuple((min(end - at, planned.seconds), planned) for at, planned in reached)
     return Ride(bisect_left(exits, begin), bisect_left(exits, end), position, length, stops, listed.is_first)

@@ -38,7 +38,10 @@ def price_chart(examples: list[ExampleRun], caption: str, axes: Axes) -> Iterato
         if tolls.empty:
             continue
         for zone, rows in tolls.groupby("zone"):
-            label = f"{example.label}, zone {zone}" if tolls["zone"].nunique() > 1 else example.label
+            if tolls["zone"].nunique() > 1:
+                label = f"{example.label}, zone {zone}"
+            else:
+                label = example.label
             rows = rows.assign(revenue=rows["revenue"].cumsum(), speed=axes.speeds(rows["speed_m_s"]))
             zones.append(History(label, rows[:: math.ceil(len(rows) / MAX_PRICES)], example.colour))
     if not zones:

@@ -97,14 +97,16 @@ def _draw_ramps(figure: go.Figure, ramps: list[RampRecord], low: float, high: fl
         kind = ramp["kind"]
         symbol_below, symbol_above = RAMP_SYMBOLS[kind]
         is_direct = ramp["group"] == "managed"
+        symbol = symbol_above if is_direct else symbol_below
+        height = high + 0.5 if is_direct else low - 0.5
         figure.add_scatter(
             x=[ramp["position_m"] / axes.metres],
-            y=[high + 0.5 if is_direct else low - 0.5],
+            y=[height],
             text=text(ramp_name(ramp)),
             textposition="top center" if is_direct else "bottom center",
             mode="markers+text" if len(ramps) <= MAX_NAMED_RAMPS else "markers",
             cliponaxis=False,
-            marker={"size": 13, "color": INK, "symbol": symbol_above if is_direct else symbol_below},
+            marker={"size": 13, "color": INK, "symbol": symbol},
             name=f"{kind.capitalize()}-ramp",
         )
 
@@ -115,7 +117,8 @@ def speed_maps(sources: dict[str, pd.DataFrame], corridor: str, caption: str, ax
     for name, table in sources.items():
         cells = rows_where(table, corridor=corridor)
         for group, group_name in GROUP_NAMES.items():
-            panels.append(Panel(f"{name}: {group_name}", [] if cells.empty else [_speed_map(cells, group, axes)]))
+            speed_maps = [] if cells.empty else [_speed_map(cells, group, axes)]
+            panels.append(Panel(f"{name}: {group_name}", speed_maps))
     panel_height = min(MAP_HEIGHT, MAX_MAPS_HEIGHT // len(sources))
     figure = axes.over_time(
         panels, 2, panel_height, gap=MAP_GAP, legend=False, shared_xaxes="all", shared_yaxes="all",

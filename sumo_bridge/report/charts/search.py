@@ -29,7 +29,8 @@ def search_charts(search: Optimization, units: Units) -> Iterator[Chart]:
     x = _values(trials, second)
     y = _values(trials, first)
     figure = with_axis_titles(_scatter(search, x, y), second.title, first.title)
-    front = pareto_front(-x if second.more_is_better else x, goal.sign * y)
+    second_cost = -x if second.more_is_better else x
+    front = pareto_front(second_cost, goal.sign * y)
     figure.add_scatter(x=x[front], y=y[front], mode="lines", line=DOTTED, name="Pareto front")
     for requirement in goal.requirements:
         if requirement.measure == second.key:

@@ -75,7 +75,8 @@ def _answer_bars(means: pd.DataFrame, measure: Measure, has_designs: bool, colou
     figure.update_xaxes(title=measure.title).update_yaxes(autorange="reversed", type="category", ticksuffix=" ")
     caption = error_bar_note(means)
     if has_designs:
-        caption = f"{measure.definition} {'More' if measure.more_is_better else 'Less'} is better. {caption}"
+        direction = "More" if measure.more_is_better else "Less"
+        caption = f"{measure.definition} {direction} is better. {caption}"
     height = MARGINS + 26 * len(means) + 12 * means[compared].nunique()
     return Chart(f"{measure.label} by {compared}", caption, styled(figure, height, has_designs))
 

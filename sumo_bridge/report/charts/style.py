@@ -176,7 +176,8 @@ class Axes(NamedTuple):
         """The axes show the time of day if the counts use it, or if the run begins at 01:00 or later."""
         by_clock = begin >= HOUR or any(place["is_clock"] for place in counts)
         unit, metres = length_unit(units)
-        return cls(unit, "mph" if units is Units.US else "km/h", metres, by_clock)
+        speed_unit = "mph" if units is Units.US else "km/h"
+        return cls(unit, speed_unit, metres, by_clock)
 
     @property
     def position_title(self) -> str:

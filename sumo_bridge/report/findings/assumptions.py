@@ -70,7 +70,10 @@ def _for_each_case(describe: Callable[[SettingsRecord], str], by_case: dict[str,
     for sentence, cases in list(cases_by_sentence.items())[:MOST_VARIANTS]:
         is_exception = describe is _capacity and not applies_to_all  # The other cases have the road as it was built.
         if sentences or is_exception:
-            names = listed(cases) if len(cases) <= MOST_NAMED else f"{cases[0]} and {len(cases) - 1} more"
+            if len(cases) <= MOST_NAMED:
+                names = listed(cases)
+            else:
+                names = f"{cases[0]} and {len(cases) - 1} more"
             sentence = f"With {names}: {lower_first(sentence)}"
         sentences.append(sentence)
     if len(cases_by_sentence) > MOST_VARIANTS:
@@ -128,7 +131,10 @@ def _capacity(settings: SettingsRecord) -> str:
 def _evidence(result: Simulated) -> str:
     is_ctm = is_from_ctm(result.meta)
     simulator = "the cell transmission model (CTM)" if is_ctm else "SUMO"
-    runs = f", {counted(len(result.meta['seeds']), 'run')} of each case" if isinstance(result, Study) else ""
+    if isinstance(result, Study):
+        runs = f", {counted(len(result.meta['seeds']), 'run')} of each case"
+    else:
+        runs = ""
     settings = load_settings(result.meta["settings"])
     if settings.fit and settings.fit.to_detectors:
         calibration = "Calibrated to detector data."

@@ -46,7 +46,10 @@ def _answer(designs: Comparison, best: str, rivals: list[str], is_fair: bool) ->
     rows = pd.concat(designs.contest(best, rival) for rival in rivals)
     if rows.empty:
         return ["No two designs have finished a run on the same seed."]
-    no_interval = [why_no_interval(designs.study)] if (rows["verdict"] == Verdict.NO_INTERVAL).all() else []
+    if (rows["verdict"] == Verdict.NO_INTERVAL).all():
+        no_interval = [why_no_interval(designs.study)]
+    else:
+        no_interval = []
     if rows["loses"].any():
         if len(designs.cases) == 1:  # The means are over other seeds than the paired differences.
             return ["No design is clearly best, since the designs have finished different runs."]
@@ -60,7 +63,8 @@ def _answer(designs: Comparison, best: str, rivals: list[str], is_fair: bool) ->
         return [f"{leads}.", gain, *no_interval]
     if not wins.all():
         return [f"{leads} on average.", gain, *_unclear_leads(designs, best, rows[~wins])]
-    return [f"{best} is the best design." if is_fair else f"{leads}.", gain, _scope(designs)]
+    answer = f"{best} is the best design." if is_fair else f"{leads}."
+    return [answer, gain, _scope(designs)]
 
 
 def _scope(designs: Comparison) -> str:

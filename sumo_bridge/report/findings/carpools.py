@@ -45,12 +45,16 @@ def fixed_demand_findings(designs: Comparison) -> list[Finding]:
     if not losers:
         return []
     shifted = any(design.get("carpool_shift") for design in record["designs"]) or record["sweep"].keys() & SHIFT_KEYS
+    exception = "beyond the given carpool_shift, " if shifted else ""
     sentence = (
-        f"Demand was held fixed: {'beyond the given carpool_shift, ' if shifted else ''}nobody joined a carpool to use "
+        f"Demand was held fixed: {exception}nobody joined a carpool to use "
         f"the lane. That favours open designs, and may be why {is_or_are(losers)} behind."
     )
     detail = "To find the break-even share of solo drivers who would have to join carpools, run:"
-    notes = [] if _has_own_command(record) else ["Add this study's settings, calibration and SUMO options to it."]
+    if _has_own_command(record):
+        notes = []
+    else:
+        notes = ["Add this study's settings, calibration and SUMO options to it."]
     if reason := record.get("why_not_shiftable"):
         notes.append(f"That command needs a change first: {reason}")
     caution = Note(Topic.ANSWER, f"{sentence} {HOW_TO_CHECK}", "fixed_demand")
@@ -75,7 +79,10 @@ def _has_own_command(record: StudyRecord) -> bool:
 def _command(study: Study) -> str:
     """The study's own command with the sweep added. A study that no `compare` command made gets an equivalent one."""
     record = study.meta
-    words = shlex.split(str(record["command"])) if _has_own_command(record) else _equivalent_command(record)
+    if _has_own_command(record):
+        words = shlex.split(str(record["command"]))
+    else:
+        words = _equivalent_command(record)
     end = words.index("--") if "--" in words else len(words)
     first, *others = record["designs"]
     shifting = [design["argument"] for design in others if design.get("carpool_shift") != first.get("carpool_shift")]

@@ -169,7 +169,8 @@ class Comparison:
         if with_changes:
             for name in others:
                 lines[f"{name} - {first}"] = [self._cells(self.difference(name, first, key), key) for key in keys]
-        rows = [["Model: design" if self.is_of_designs else "Model", *(titles[key] for key in keys)]]
+        row_title = "Model: design" if self.is_of_designs else "Model"
+        rows = [[row_title, *(titles[key] for key in keys)]]
         for number, case in enumerate(self.cases):
             for name, columns in lines.items():
                 rows.append([joined([case, name], ": "), *(cells[number] for cells in columns)])

@@ -91,7 +91,8 @@ def survey_finding(survey: Survey, units: Units) -> Finding:
     for queue in recurring:
         days = len(queue.get("days", []))
         bottleneck_table.append([*_queue_cells(queue, metres), str(days or "")])
-    incident_table = [["Incident" if len(incidents) <= MOST_INCIDENTS else "Longest incidents", *titles, "Day"]]
+    heading = "Incident" if len(incidents) <= MOST_INCIDENTS else "Longest incidents"
+    incident_table = [[heading, *titles, "Day"]]
     incident_table += ([*_queue_cells(queue, metres), queue["days"][0]] for queue in incidents[:MOST_INCIDENTS])
     faults = health[~health["usable"]].fillna("")
     fault_table = [["Loop left out"]]
@@ -146,8 +147,12 @@ def field_findings(meta: ValidationRecord, units: Units) -> list[Finding]:
 def _field_traffic(meta: ValidationRecord, units: Units) -> Finding:
     scores = meta["field"]
     held_out = scores["held_out_days"]
-    against = f"{counted(len(held_out), 'day')} held out" if held_out else "the day that was fitted"
-    result = f"{'passes' if scores['passed'] else 'fails'} against the detectors on {against}"
+    if held_out:
+        against = f"{counted(len(held_out), 'day')} held out"
+    else:
+        against = "the day that was fitted"
+    outcome = "passes" if scores["passed"] else "fails"
+    result = f"{outcome} against the detectors on {against}"
     methods = [method for key, method in METHODS.items() if scores.get(key)]
     detail = " ".join([UNSEEN_DAYS, *methods]) if held_out else NO_PREDICTION
     hours = scores["vehicle_hours"]
@@ -208,7 +213,10 @@ def _failed_criteria(criteria: Scores, day: str) -> Iterator[str]:
 def _score_table(meta: ValidationRecord, units: Units) -> Table:
     scores = meta["field"]
     checks = scores["checks"]
-    columns = {"Held out": scores, "Fitted": scores["fitted"]} if scores["held_out_days"] else {"Score": scores}
+    if scores["held_out_days"]:
+        columns = {"Held out": scores, "Fitted": scores["fitted"]}
+    else:
+        columns = {"Score": scores}
     columns |= {title: scores[key] for key, title in OTHER_SCORES.items() if key in scores}
     flows = f"{scores['flow_interval_s'] / 60:g}-minute flows with GEH < {meta['settings']['thresholds']['geh']:g}"
     unit, size = ("mph", MPH) if units is Units.US else ("km/h", 1 / 3.6)

@@ -119,7 +119,10 @@ def interval(measure: Measure, row: Any) -> str:
     high = row["high"]
     verdict = row["verdict"]
     more_decimals = measure.decimals_to_show(mean) if verdict in SIGNIFICANT else 0
-    cell = measure.level(mean) if pd.isna(row["baseline"]) else measure.number(mean, "+", more_decimals)
+    if pd.isna(row["baseline"]):
+        cell = measure.level(mean)
+    else:
+        cell = measure.number(mean, "+", more_decimals)
     if pd.notna(high):
         cell += f" ± {measure.number(high - mean, '', more_decimals)}"
     if verdict == Verdict.NOISE:
@@ -134,7 +137,10 @@ def more_seeds(row: Any, unit: str = "seed") -> str:
     deviation = (row["high"] - difference) * math.sqrt(seeds) / stdtrit(seeds - 1, 0.975)
     if deviation == 0:
         return f"It is exactly 0 on every {unit}."
-    needed = (DETECTABLE_DIFFERENCE * deviation / difference) ** 2 + 2 if difference else math.inf
+    if difference:
+        needed = (DETECTABLE_DIFFERENCE * deviation / difference) ** 2 + 2
+    else:
+        needed = math.inf
     if needed > MAX_SEEDS_SUGGESTED:
         return f"Even {MAX_SEEDS_SUGGESTED:,} {unit}s would probably not confirm it."
     more = max(1, math.ceil(needed) - seeds)
@@ -187,14 +193,17 @@ def vote_sentences(study: Study) -> list[str]:
 def change_in(measure: Measure, is_lower: bool, size: str) -> str:
     """Such as "saves 3 person-hours" or "raises revenue by 20". `size` is the number, without its unit."""
     if measure.key in (PERSON_HOURS, "vehicle_hours"):
-        return f"{'saves' if is_lower else 'adds'} {size} {named(measure)}"
-    return f"{'lowers' if is_lower else 'raises'} {named(measure)} by {size} {measure.difference_unit}".strip()
+        verb = "saves" if is_lower else "adds"
+        return f"{verb} {size} {named(measure)}"
+    verb = "lowers" if is_lower else "raises"
+    return f"{verb} {named(measure)} by {size} {measure.difference_unit}".strip()
 
 
 def best_value(measure: Measure, is_highest: bool) -> str:
     """Such as "the fewest person-hours"."""
     lowest = "fewest" if measure.key == PERSON_HOURS else "lowest"
-    return f"the {'highest' if is_highest else lowest} {named(measure)}"
+    extreme = "highest" if is_highest else lowest
+    return f"the {extreme} {named(measure)}"
 
 
 def model_sentences(record: Mapping[str, Any], models: Sequence[str]) -> list[str]:

@@ -88,8 +88,9 @@ def _who_pays(study: Study, metered: pd.DataFrame) -> Iterator[str]:
     for _, row in changes.merge(waits).iterrows():
         elsewhere = row["mean"] - row["wait"]
         total = interval(hours, row).replace(" ~", ", which is not significant")
+        verb = "loses" if elsewhere > 0 else "saves"
         yield (
             f"Under {case_label(row, keys)}, drivers wait {hours.number(row['wait'])} h at the meters, and the traffic "
-            f"{'loses' if elsewhere > 0 else 'saves'} {hours.number(abs(elsewhere))} h elsewhere. "
+            f"{verb} {hours.number(abs(elsewhere))} h elsewhere. "
             f"Against {first}, vehicle-hours change by {total}."
         )

@@ -38,10 +38,12 @@ def _largest_difference(models: Comparison, subject: str) -> Iterator[str]:
     measure = models.measure
     rows = models.differences(measure.key)
     significant = rows[rows["verdict"].isin(SIGNIFICANT)]
-    row = largest_difference(rows if significant.empty else significant)
+    candidates = rows if significant.empty else significant
+    row = largest_difference(candidates)
     difference = row["mean"]
     less, more = ("shorter", "longer") if measure.unit == "s" else ("lower", "higher")
-    size = f"{measure.amount(abs(difference))} {more if difference > 0 else less}"
+    direction = more if difference > 0 else less
+    size = f"{measure.amount(abs(difference))} {direction}"
     sentence = f"{subject} under {row['name']} is {size} than under {row['baseline']}{_at(row)}"
     if row["verdict"] == Verdict.NO_INTERVAL:
         yield f"{sentence}. {why_no_interval(models.study)}"

@@ -62,12 +62,13 @@ def opening_of(result: Result, units: Units) -> Opening:
     question = _question(result, units)
     terms = [sentence for term, sentence in TERMS.items() if term in question + answer]
     road = _road(result.meta["scenario"], result.meta["layout"], units)
+    assumptions = list(assumptions_in(result)) if isinstance(result, Simulated) else []
     return Opening(
         question,
         joined([road, _demand(result), *terms]),
         answer,
         all_findings[0].doubt,
-        list(assumptions_in(result)) if isinstance(result, Simulated) else [],
+        assumptions,
         by_weight(_notes(result, all_findings)),
         all_findings,
     )
@@ -107,7 +108,8 @@ def _question(result: Result, units: Units) -> str:
         case Survey():
             return "What do the detectors show of this road?"
         case Validation():
-            return f"Does the model match {'the detectors' if is_from_field(result) else 'SUMO'}?"
+            reference = "the detectors" if is_from_field(result) else "SUMO"
+            return f"Does the model match {reference}?"
     return "How does this road perform?"
 
 

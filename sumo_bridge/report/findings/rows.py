@@ -27,7 +27,8 @@ def means_in(table: pd.DataFrame, /, **values: Any) -> pd.DataFrame:
 
 def best_row(means: pd.DataFrame, more_is_better: bool) -> pd.Series:
     values = means["mean"]
-    return means.loc[values.idxmax() if more_is_better else values.idxmin()]
+    best_row = values.idxmax() if more_is_better else values.idxmin()
+    return means.loc[best_row]
 
 
 def largest_difference(differences: pd.DataFrame) -> pd.Series:

@@ -137,7 +137,10 @@ def _answer(search: Optimization, goal: Goal, contenders: list[Contender], units
         none_meets = f"{where}, no design meets the requirements."
         if search.confirmation and search.trials["meets_requirements"].any():
             none_meets += " SUMO does not confirm those that did in the CTM."
-        nearest = "The starting design comes nearest." if best is start else f"The nearest is {best.title}."
+        if best is start:
+            nearest = "The starting design comes nearest."
+        else:
+            nearest = f"The nearest is {best.title}."
         return f"{none_meets} {nearest}"
 
     measure = measure_in(goal.measure, units)
@@ -161,7 +164,8 @@ def _answer(search: Optimization, goal: Goal, contenders: list[Contender], units
 def _why_the_start_stays(goal: Goal, contenders: list[Contender]) -> str:
     best_screened = min(contenders, key=lambda contender: goal.rank(contender.screened))
     if best_screened.trial == 0:
-        return f"No screened design was better{' and met the requirements' if goal.requirements else ''}."
+        condition = " and met the requirements" if goal.requirements else ""
+        return f"No screened design was better{condition}."
     return (
         "SUMO does not confirm the gain that the CTM predicted: there, each finalist is worse or misses a requirement."
     )
@@ -222,9 +226,13 @@ def _legend(search: Optimization, goal: Goal) -> Iterator[str]:
     meta = search.meta
     verdict = meta["verdict"]
     study = search.confirmation
-    count = f"{'All ' if meta['is_exhaustive'] else ''}{len(search.trials) - 1:,}"
+    completeness = "All " if meta["is_exhaustive"] else ""
+    count = f"{completeness}{len(search.trials) - 1:,}"
     days = meta["screen_days"]
-    on = f"the days {listed(days)}" if days else counted(len(meta["screen_seeds"]), "seed")
+    if days:
+        on = f"the days {listed(days)}"
+    else:
+        on = counted(len(meta["screen_seeds"]), "seed")
     yield f"{count} designs were screened in the cell transmission model (CTM), on {on}."
     if study:
         shared_days = [day for day in study.meta["days"] if day in days]

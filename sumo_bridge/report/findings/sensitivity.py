@@ -29,7 +29,10 @@ def sensitivity_sentences(designs: Comparison) -> Iterator[str]:
     if not disagreeing.empty:
         winners = best_by_model(disagreeing)
         if is_of_sumo:
-            ctm = "cell transmission model" if _is_calibrated(study) else "uncalibrated cell transmission model"
+            if _is_calibrated(study):
+                ctm = "cell transmission model"
+            else:
+                ctm = "uncalibrated cell transmission model"
             yield f"The simulators disagree: in the {ctm} (CTM), the best design is {winners}."
         else:
             yield f"On the first {_seeds(study)} alone, the best design is {winners}."

@@ -51,11 +51,12 @@ def study_findings(study: Study, units: Units) -> list[Finding]:
         return [Finding(f"No two designs of this study have a finished run with {named(voters.measure)} to compare.")]
     break_even = break_even_findings(study, units)
     key_table = everything.key_table()
+    caption = "If every design had the same carpool shift" if break_even else ""
     answer = Finding(
         " ".join([*best_design_sentences(voters), *vote_sentences(study)]),
         [everything.changes_table()],
         [*_definitions(study), *_remarks(study)],
-        "If every design had the same carpool shift" if break_even else "",
+        caption,
         " ".join(_pairs(voters)),
         key_tables=[key_table],
         key_legend=_legend(everything, key_table, has_changes=True),

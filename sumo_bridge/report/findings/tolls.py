@@ -38,7 +38,10 @@ def has_toll(study: Study) -> bool:
 
 def best_price_answer(study: Study) -> str:
     """Empty unless the study sweeps the price of a toll."""
-    sentences = list(islice(_best_price_sentences(study), MOST_SENTENCES)) if has_toll(study) else []
+    if has_toll(study):
+        sentences = list(islice(_best_price_sentences(study), MOST_SENTENCES))
+    else:
+        sentences = []
     return " ".join(sentences + vote_sentences(study)) if sentences else ""
 
 

@@ -22,8 +22,9 @@ PLACE_VALUES = {
 def traffic_finding(meta: ValidationRecord, units: Units) -> Finding:
     scores = meta["traffic"]
     model = meta["model"]
+    outcome = "passes" if scores["passed"] else "fails"
     sentence = (
-        f"With {model} in both, the cell transmission model {'passes' if scores['passed'] else 'fails'} "
+        f"With {model} in both, the cell transmission model {outcome} "
         f"against the mean of {len(meta['seeds'])} unseen SUMO seeds, at {meta['demand_scale']:.0%} of the scenario's "
         "demand."
     )
@@ -68,7 +69,10 @@ def _score_cell(score: Scores) -> str:
 
 
 def _leader(best: Scores) -> str:
-    doubt = f" (not significantly better than '{best['runner_up']}')" if best["within_noise"] else ""
+    if best["within_noise"]:
+        doubt = f" (not significantly better than '{best['runner_up']}')"
+    else:
+        doubt = ""
     return f"'{best['model']}'{doubt}"
 
 
@@ -83,7 +87,8 @@ def calibration_rows(settings: SettingsRecord) -> Table:
     rows += [[f"logit.{key}", f"{settings['logit'][key]:.3g}", f"{error:.2g}"] for key, error in errors.items()]
     if fit.get("inertia") is not None:
         error = fit["inertia_standard_error"]
-        rows.append(["inertia of balancing", f"{fit['inertia']:.5g}", "" if error is None else f"{error:.2g}"])
+        error_text = "" if error is None else f"{error:.2g}"
+        rows.append(["inertia of balancing", f"{fit['inertia']:.5g}", error_text])
     return [["Parameter", "Value", "Standard error"], *rows]
 
 
@@ -158,9 +163,13 @@ def _level_table(scores: Scores, units: Units) -> Table:
         spread = values.get(f"{name}_sd")
         if mean is None:
             return "none"
-        return f"{mean / unit:,.0f}" + ("" if spread is None else f" ({spread / unit:,.0f})")
+        spread_text = "" if spread is None else f" ({spread / unit:,.0f})"
+        return f"{mean / unit:,.0f}" + spread_text
 
-    length = ("Longest queue (ft)", FOOT) if units is Units.US else ("Longest queue (m)", 1.0)
+    if units is Units.US:
+        length = ("Longest queue (ft)", FOOT)
+    else:
+        length = ("Longest queue (m)", 1.0)
     levels = {TRIP: ("Trip time (s)", 1.0), "queue_start_s": ("Queue starts (s)", 1.0), "queue_extent_m": length}
     rows = [["Mean (standard deviation over seeds)", "CTM", "SUMO"]]
     for key, (label, unit) in levels.items():

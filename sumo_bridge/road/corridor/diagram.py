@@ -62,7 +62,10 @@ def lane_diagram(given: DiagramSettings, relative_limit: NDArray[Any], usual: fl
     A speed in the settings applies at the group's usual speed limit. Elsewhere it scales with the local limit.
     """
     free = given.free_speed_m_s or usual
-    ratio = np.clip(given.critical_speed_m_s / free, 0.5, 1) if given.critical_speed_m_s else CRITICAL_SPEED_RATIO
+    if given.critical_speed_m_s:
+        ratio = np.clip(given.critical_speed_m_s / free, 0.5, 1)
+    else:
+        ratio = CRITICAL_SPEED_RATIO
     speed = free * relative_limit
     jam = np.full(speed.shape, given.jam_density_veh_km_lane / 1000)
     # A slow road gets a lower capacity, so that the congestion wave speed never exceeds the speed of traffic.
@@ -79,7 +82,8 @@ def cell_diagrams(layout: Layout, settings: Diagrams, class_factor: Any = 1.0) -
     limits = layout.speed_limits
     columns = []
     for group, given in zip(Group, (settings.gp, settings.managed), strict=True):
-        limit = (limits if given.free_speed_m_s else limits * class_factor)[:, group]
+        group_limits = limits if given.free_speed_m_s else limits * class_factor
+        limit = group_limits[:, group]
         usual = layout.usual_limits[group]
         columns.append(lane_diagram(given, np.where(limit > 0, limit / usual, 1.0), usual))
     return FundamentalDiagram(*(np.column_stack(pair) for pair in zip(*columns, strict=True)))

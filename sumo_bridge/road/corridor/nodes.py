@@ -101,7 +101,8 @@ def interface_nodes(layout: Layout, cells: CellArrays) -> InterfaceNodes:
     upstream, downstream = np.full((2, count), NO_CELL)
     converted = np.zeros(count)
     known = np.zeros((count, 2, 2, ROLE_COUNT))
-    known[:, GP, GP] = known[:, MANAGED, MANAGED] = 1.0
+    known[:, GP, GP] = 1.0
+    known[:, MANAGED, MANAGED] = 1.0
     for n, (k, interface) in enumerate(layout.interfaces):
         downstream[n] = layout.first_cells[k] + interface.first_cell
         if interface.first_cell > 0:

@@ -107,7 +107,8 @@ class Reachability:
             is_beyond = not self._latest and goal.keys().isdisjoint(vertex.lane for vertex in lanes)
             if lanes[0].end >= since and not is_beyond:
                 for vertex in lanes:
-                    self._raise_latest(vertex, goal.get(vertex.lane, THROUGH if self._leads_on(vertex) else NOWHERE))
+                    default = THROUGH if self._leads_on(vertex) else NOWHERE
+                    self._raise_latest(vertex, goal.get(vertex.lane, default))
                 self._change_lanes(lanes)
 
     def allows(self, lane: str, position: float) -> bool:

@@ -47,7 +47,8 @@ class Arrival(NamedTuple):
     def declared(cls, given: Attributes) -> "Arrival":
         """From a vehicle's attributes in a route file."""
         lane = 0 if given.get("arrivalLane") == "first" else number_in(given, "arrivalLane")
-        return cls(None if lane is None else int(lane), number_in(given, "arrivalPos"))
+        lane_index = None if lane is None else int(lane)
+        return cls(lane_index, number_in(given, "arrivalPos"))
 
 
 def last_on_corridor(corridor: Corridor, route: Sequence[str], index: int) -> int:
@@ -87,7 +88,10 @@ class RouteOptions:
         self.exit_point = exit_point
         self._goal = dict.fromkeys(exit_point.lanes, exit_point.position)
         self._changes_lanes = margin is not None
-        room = NO_CHANGES if margin is None else LaneChangeRoom(margin, min(margin, LEAST_OPENING))
+        if margin is None:
+            room = NO_CHANGES
+        else:
+            room = LaneChangeRoom(margin, min(margin, LEAST_OPENING))
         self.comfortably = Reachability(ways, self._goal, room)
 
     @cached_property
@@ -121,7 +125,8 @@ class RouteOptions:
         """The group's lanes in which the vehicle may leave the interface, each with the position there."""
         # A connector's interface ends where it has joined the other carriageway.
         is_connector = interface.by_route and interface.edges[-1] not in self.corridor.mainline
-        through = interface.end + (SAME_PLACE if is_connector else -SAME_PLACE)
+        margin = SAME_PLACE if is_connector else -SAME_PLACE
+        through = interface.end + margin
         return self._lanes_at(min(through, self.exit_point.position - SAME_PLACE), group, reach)
 
     def may_be_managed(self, cell: int) -> bool:

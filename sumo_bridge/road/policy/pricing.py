@@ -57,7 +57,8 @@ class Pricing:
 
     def set_ahead(self, time: float) -> float:
         """The price of a fixed or scheduled toll, which does not depend on traffic."""
-        return self.held(self.schedule.at(time) if self.schedule else self._toll.price)
+        price = self.schedule.at(time) if self.schedule else self._toll.price
+        return self.held(price)
 
     def next_price(self, zone: Zone) -> float:
         """A price that responds to traffic is rounded to a multiple of `round_to`, within the floor and the cap."""

@@ -70,7 +70,8 @@ def find_restriction(
 
     restriction.types = _own_classes(network, demand, settings)
     eligible = _eligible_classes(demand, settings, restriction.types)
-    restriction.car_like = sorted({*restriction.types.values()} if is_named else {SHOULDER_CLASS})
+    car_like = {*restriction.types.values()} if is_named else {SHOULDER_CLASS}
+    restriction.car_like = sorted(car_like)
     restriction.lanes = _like_cars(network, restriction.car_like)
     allowed = {lane.id: eligible | (lane.allowed & ON_DUTY) for lane in for_cars}
     allowed |= {lane.id: lane.allowed | (eligible or {SHOULDER_CLASS}) for lane in on_shoulders}
@@ -170,7 +171,8 @@ def _opened_lines(groups: LaneGroups, track: Track, classes: frozenset[str]) -> 
         line = lane.may_change_to(other)
         is_access_point = ORDINARY in line or lane.id in with_access or not with_access
         if is_access_point and not line >= classes:
-            changes.setdefault(lane.id, {})[up if other.index > lane.index else down] = class_list(line | classes)
+            attribute = up if other.index > lane.index else down
+            changes.setdefault(lane.id, {})[attribute] = class_list(line | classes)
     return changes
 
 

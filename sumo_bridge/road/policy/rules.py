@@ -35,7 +35,8 @@ class Policy:
         self.violators_per_user = self.given.violators / (1 - self.given.violators)
         self._pricing = Pricing(settings.toll) if self.is_tolled else None
         schedule = self._pricing.schedule if self._pricing else None
-        self._bounds = [*(bound for span in self._spans for bound in span), *(schedule.times if schedule else ())]
+        price_changes = schedule.times if schedule else ()
+        self._bounds = [*(bound for span in self._spans for bound in span), *price_changes]
 
     @property
     def is_tolled(self) -> bool:

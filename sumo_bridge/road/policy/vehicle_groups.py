@@ -80,7 +80,8 @@ def right_to_lane(group: VehicleGroup, general_classes: Container[str], is_open:
 
 def is_eligible_on_route(eligible_on: Set[int], driven_on: Set[int]) -> bool:
     """Whether results count a vehicle as eligible. The arguments are the indices of corridors."""
-    return bool(eligible_on & driven_on if driven_on else eligible_on)
+    relevant = eligible_on & driven_on if driven_on else eligible_on
+    return bool(relevant)
 
 
 def group_of(

@@ -93,8 +93,10 @@ class MeteringControl(Control):
 
     def __init__(self, layout: Layout, settings: Settings) -> None:
         self._layout = layout
-        self._settings = given = settings.metering
-        self._meters = meters = chosen_meters(layout, given)
+        given = settings.metering
+        self._settings = given
+        meters = chosen_meters(layout, given)
+        self._meters = meters
         own_rule(METERING, given.rule)  # Refuses a user's rule that cannot be loaded.
         self._own_rules = OwnRules(METERING, given.rule)
         self._schedule = _schedule_of(given)
@@ -108,7 +110,8 @@ class MeteringControl(Control):
             target = given.target_occupancy_pct or TARGET_SHARE * _occupancy(critical[meter.cell, meter.ramp.group])
             self._limits.append(limits)
             self._alineas.append(Alinea(given, target, limits))
-            first_rates.append(_fixed_rate(given, meter) if given.rule == "fixed" else highest)
+            first_rate = _fixed_rate(given, meter) if given.rule == "fixed" else highest
+            first_rates.append(first_rate)
         self._rates = np.array(first_rates)  # veh/h
         self._merge_cells = np.array([[meter.cell, meter.cell - 1] for meter in meters])
         self._merge_groups = np.array([[meter.ramp.group] for meter in meters])
@@ -210,7 +213,10 @@ class MeteringControl(Control):
         self._next_update = now + self._settings.interval_s
 
     def _next_rate(self, k: int, state: RampState) -> float:
-        rate = self._alineas[k].rate(state) if self._settings.rule == "alinea" else self._own_rules.call(k, state)
+        if self._settings.rule == "alinea":
+            rate = self._alineas[k].rate(state)
+        else:
+            rate = self._own_rules.call(k, state)
         return float(np.clip(rate, *self._limits[k]))
 
     def _at_merges(self, density: Array) -> Array:

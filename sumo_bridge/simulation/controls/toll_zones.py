@@ -27,7 +27,8 @@ class TollZones:
         # By a trip's last cell: the last boundary at which it can leave the managed lane.
         self.last_egress = np.zeros(cells, np.int64)
         for corridor, first in zip(layout.corridors, layout.first_cells, strict=True):
-            self._add(corridor, first, settings.toll.zones_m if Policy(settings, corridor.id).is_tolled else [])
+            boundaries = settings.toll.zones_m if Policy(settings, corridor.id).is_tolled else []
+            self._add(corridor, first, boundaries)
         self.has_lane = layout.lane_counts[:, MANAGED] > 0
         # By zone, the cell boundary at its end.
         self.ends = np.searchsorted(self.of_cell, np.arange(len(self.corridors)), "right")

@@ -28,7 +28,8 @@ class TollControl(Control):
     def __init__(self, layout: Layout, settings: Settings) -> None:
         self._toll = settings.toll
         self._pricing = Pricing(settings.toll)
-        self._zones = zones = TollZones(layout, settings)
+        zones = TollZones(layout, settings)
+        self._zones = zones
         self._policies = [Policy(settings, corridor) for corridor in zones.corridors]  # By zone.
         own_rule(PRICING, settings.toll.pricing)  # Refuses a user's rule that cannot be loaded.
         # [zone, cell]: whether the cell has a managed lane in the zone.

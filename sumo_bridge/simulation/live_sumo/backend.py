@@ -35,7 +35,10 @@ def exclusive(backend: Backend) -> Iterator[None]:
 @contextmanager
 def running_sumo(arguments: list[str], backend: Backend, gui: bool, log: Path) -> Iterator[SumoConnection]:
     """Start SUMO, and always close it when the block ends. Its failures are raised as SumoError with its message."""
-    starting = _in_process(arguments, log) if backend is Backend.LIBSUMO else _over_socket(arguments, gui, log)
+    if backend is Backend.LIBSUMO:
+        starting = _in_process(arguments, log)
+    else:
+        starting = _over_socket(arguments, gui, log)
     try:
         with starting as connection:
             yield connection
@@ -79,7 +82,8 @@ def _over_socket(arguments: list[str], gui: bool, log: Path) -> Iterator[SumoCon
     from sumolib.miscutils import getFreeSocketPort
 
     port = getFreeSocketPort()
-    command = [binary("sumo-gui" if gui else "sumo"), *arguments, f"--remote-port={port}"]
+    program = "sumo-gui" if gui else "sumo"
+    command = [binary(program), *arguments, f"--remote-port={port}"]
     with log.open("ab") as stream:
         # In a separate session, SUMO does not get the terminal's Ctrl-C, so we can close it cleanly.
         process = subprocess.Popen(command, stdout=stream, stderr=stream, env=environment(), start_new_session=True)
@@ -99,7 +103,8 @@ def _over_socket(arguments: list[str], gui: bool, log: Path) -> Iterator[SumoCon
             with suppress(Exception):  # SUMO may have ended already. The first error is the one to report.
                 api.close(wait=False)
         try:
-            process.wait(CLOSE_TIMEOUT if api is not None else 0)
+            patience = CLOSE_TIMEOUT if api is not None else 0
+            process.wait(patience)
         except subprocess.TimeoutExpired:
             process.kill()
             process.wait()

@@ -59,7 +59,8 @@ class LiveRoad:
         self.settings = settings
         self.first_layout = layout
         self.attached = attached
-        self.built = self._network = network
+        self.built = network
+        self._network = network
         self._layout = layout
         self._outdated = set[LaneAttribute]()
         self._lanes = list(_corridor_lanes(network, layout))
@@ -94,7 +95,8 @@ class LiveRoad:
 
     def follow_ways(self, changed_by_us: bool = False) -> bool:
         """Read the permissions and lines again. Returns whether a lane or a line has closed or opened."""
-        return self._follow(WAYS if changed_by_us else self.changeable)
+        followed = WAYS if changed_by_us else self.changeable
+        return self._follow(followed)
 
     def follow_speeds(self) -> None:
         self._follow([LaneAttribute.SPEED])

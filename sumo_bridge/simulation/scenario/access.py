@@ -127,7 +127,8 @@ def gate_edges(path: list[Edge], named: Sequence[str] = ()) -> set[str]:
     ahead = sum(edge.length for edge in path if edge.id not in gates)
     for edge in path:
         if edge.id in gates:
-            closed = opened = 0.0
+            closed = 0.0
+            opened = 0.0
             continue
         ahead -= edge.length
         is_due = closed >= GATE_SPACING and edge.length <= MAX_GATE and ahead >= GATE_SPACING / 2
@@ -161,7 +162,8 @@ def _gated_sections(spec: CorridorSpec, points: list[float] | None) -> Iterator[
             cuts = sorted({start, end, *(x for gate in gates for x in gate if start < x < end)})
             for a, b in pairwise(cuts):
                 is_gate = any(first <= (a + b) / 2 < last for first, last in gates)
-                yield _copy_section(section, SectionAccess.GATE if is_gate else SectionAccess.CLOSED, b - a)
+                access = SectionAccess.GATE if is_gate else SectionAccess.CLOSED
+                yield _copy_section(section, access, b - a)
 
 
 def _gate_spans(spec: CorridorSpec, start: float, end: float, points: list[float] | None) -> list[tuple[float, float]]:
@@ -220,7 +222,8 @@ def _lane_change_permissions(network: Network, corridor: Corridor, access: Acces
         place = corridor.lanes[name]
         if place.edge in shared:
             is_closed = place.edge in closed or (place.internal and before.get(place.edge) in closed)
-            lines[name] = {attribute: BARRIER if is_closed else "all"}
+            may_cross = BARRIER if is_closed else "all"
+            lines[name] = {attribute: may_cross}
     return lines
 
 

@@ -48,7 +48,8 @@ def build_routes(
 ) -> CorridorDemand:
     """Write only the demand, as ROUTES."""
     spec = read_spec(source, day)
-    demand = CorridorDemand(source, with_access(spec, access, source) if access else spec)
+    designed = with_access(spec, access, source) if access else spec
+    demand = CorridorDemand(source, designed)
     routes = _routes(demand, eligible_share)
     folder.mkdir(parents=True, exist_ok=True)
     write_xml(folder / ROUTES, routes)
@@ -69,8 +70,9 @@ def _routes(demand: CorridorDemand, eligible_share: float | None) -> ET.Element:
             element(driver, "param", {"key": "device.rerouting.period", "value": REROUTING_PERIOD})
     pieces = pieces_of(spec)
     ramp_edges = {ramp.name: ramp_edge(spec, ramp) for ramp in spec.ramps}
+    other_flows = even_flows(others) if spec.demand.arrivals == "even" else map(_poisson, others)
     timed = [
-        *(even_flows(others) if spec.demand.arrivals == "even" else map(_poisson, others)),
+        *other_flows,
         *even_flows(buses, 0.5),
     ]
     for stream, timing in sorted(timed, key=lambda entry: entry[1]["begin"]):  # SUMO drops unsorted flows.

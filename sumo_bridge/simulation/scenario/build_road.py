@@ -291,8 +291,10 @@ def _carriageway_shape(before: Piece, after: Piece, lanes: int, length: float) -
     end = after.start
     taper = min(MAX_TAPER, length / 3)
     beside = lanes * LANE_WIDTH
-    first = start, MEDIAN if before.access.is_separate else beside
-    last = end, MEDIAN if after.access.is_separate else beside
+    start_offset = MEDIAN if before.access.is_separate else beside
+    first = start, start_offset
+    end_offset = MEDIAN if after.access.is_separate else beside
+    last = end, end_offset
     return " ".join(f"{x},{y}" for x, y in (first, (start + taper, MEDIAN), (end - taper, MEDIAN), last))
 
 

@@ -98,7 +98,8 @@ class _Packer:
         if path in self._names:
             return self._names[path]
         name = self.output(path)
-        data = self.files[name] = path.read_bytes()
+        data = path.read_bytes()
+        self.files[name] = data
         if follow_links and any(mark in data for mark in MAY_NAME_FILES):
             root = read_xml(path)
             has_changed = False

@@ -133,7 +133,10 @@ def _columns(sheet: Sheet, lanes: Mapping[str, int]) -> tuple[TimeColumns, Value
             raise InputError(f"{place}: '{first}' and '{title}' are the same column. Remove one.")
     if MAINLINE not in by_title:
         titles = [title for title in header.cells if suggest(key_of(title), [MAINLINE]).startswith("Did")]
-        hint = f"Did you mean 'mainline' for '{titles[0]}'?" if titles else "Add it, or give its column that title."
+        if titles:
+            hint = f"Did you mean 'mainline' for '{titles[0]}'?"
+        else:
+            hint = "Add it, or give its column that title."
         raise InputError(f"{place}: the column 'mainline' is missing. {hint}")
     times = {part: column for part, column in by_title.items() if isinstance(part, TimePart)}
     return times, {name: column for name, column in by_title.items() if isinstance(name, str)}
@@ -246,7 +249,8 @@ def _bus_shares(sheet: Sheet, rows: list[Row], columns: ValueColumns, intervals:
             raise InputError(
                 f"{sheet.place(row, column)}: there are more buses than vehicles. 'mainline' includes buses."
             )
-        shares.append(bus_flow / total if total else 0.0)
+        share = bus_flow / total if total else 0.0
+        shares.append(share)
     return shares
 
 

@@ -128,7 +128,8 @@ class Scenario:
     def check_settings(self, settings: Settings) -> None:
         """Check the study period, and the classes and types. A saved state may define further types."""
         self._check_study_period(settings)
-        check_names(settings, None if self.config.states else [*self.types.classes, *self.types.type_mixes])
+        type_names = None if self.config.states else [*self.types.classes, *self.types.type_mixes]
+        check_names(settings, type_names)
 
     def _check_study_period(self, settings: Settings) -> None:
         period = StudyPeriod.of(settings)
@@ -211,7 +212,10 @@ def locate(name: str | os.PathLike[str], folders: bool = True) -> Path:
         return configurations[0]
     if name in known:
         return known[name]
-    hint = "Check the path." if path.suffix or len(path.parts) > 1 else suggest(name, known)
+    if path.suffix or len(path.parts) > 1:
+        hint = "Check the path."
+    else:
+        hint = suggest(name, known)
     raise InputError(f"{name}: no such .sumocfg, corridor file or bundled scenario. {hint}")
 
 

@@ -286,7 +286,10 @@ def read_spec(path: Path, day: str | None = None) -> CorridorSpec:
         return spec
     days = days_of(path, spec)
     if day not in days:
-        hint = f"Choose from: {', '.join(days)}." if days else "A survey of several days has them."
+        if days:
+            hint = f"Choose from: {', '.join(days)}."
+        else:
+            hint = "A survey of several days has them."
         raise InputError(f"{path}: it has no counts of the day '{day}'. {hint}")
     return spec.with_counts(f"{spec.demand.days}/{day}.csv")
 

@@ -146,7 +146,8 @@ class CorridorDemand:
         ]
         for ramp in self.spec.off_ramps:
             passing = sum(flow for exits, flow in on_road if ramp.name in exits)
-            shares[ramp.name] = share = self._exit_share(ramp, time, passing)
+            share = self._exit_share(ramp, time, passing)
+            shares[ramp.name] = share
             on_road = [(exits, flow * (1 - share) if ramp.name in exits else flow) for exits, flow in on_road]
         return shares
 
@@ -210,9 +211,10 @@ def _flows_from_spec(path: Path, spec: CorridorSpec, name: str, flows: list[floa
     if counted and "time_s" not in spec.demand.model_fields_set:
         periods = counted
     if len(flows) != len(periods):
+        source_of_periods = "the counts make" if periods is counted else "demand.time_s makes"
         raise InputError(
             f"{path}: flow_veh_h of '{name}' has {len(flows)} values, but "
-            f"{'the counts make' if periods is counted else 'demand.time_s makes'} {len(periods)} periods. Give one "
+            f"{source_of_periods} {len(periods)} periods. Give one "
             "value for each period, or a single one."
         )
     if counted and (periods[0][0] >= counted[-1][1] or periods[-1][1] <= counted[0][0]):

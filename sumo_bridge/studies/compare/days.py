@@ -41,7 +41,10 @@ def study_days(designs: list[Design], seeds: list[int], wanted: Sequence[str]) -
     available = [] if is_named else _available(designs[0].scenario)
     if len(available) < 2:
         if wanted:
-            problem = "a setting or design names its day" if is_named else "it has no counts of several days"
+            if is_named:
+                problem = "a setting or design names its day"
+            else:
+                problem = "it has no counts of several days"
             raise InputError(f"`days` cannot be used with {designs[0].scenario.name}: {problem}. Leave it out.")
         return None
     for day in wanted:

@@ -228,13 +228,14 @@ def _job(named: _NamedModel, point: _Point, number: int, design: Design) -> Job:
     rules = {kind: own_rule(kind, kind.name_in(in_force)) for kind in kinds}
     code = "".join(fingerprint(user_code) for user_code in (chosen.function, *rules.values()) if user_code)
     identity = json.dumps([named.stem, name, code, sorted(changes.items()), point.scale, point.share])
+    share = fitted_share if point.share is None else point.share
     return Job(
         name=_run_name(named.stem, identity + design.identity),
         settings=_for_workers(in_force, rules),
         model=_pickled(chosen, chosen.function, f"Model '{name}'"),
         seed=0,
         scale=scale,
-        files=InputKey(number, road_settings(in_force), fitted_share if point.share is None else point.share),
+        files=InputKey(number, road_settings(in_force), share),
         misfit=misfit_of(in_force, chosen.name),
         is_random=in_force.macro.is_random,
         carpool_shift=carpool_shift,
@@ -279,7 +280,10 @@ def _for_workers(settings: Settings, rules: dict[OwnRuleKind, Any]) -> dict[str,
 
 def distinct_values(key: str, values: Any) -> list[Any]:
     """The swept values as plain Python values, without duplicates."""
-    several = values if isinstance(values, Iterable) and not isinstance(values, str) else [values]
+    if isinstance(values, Iterable) and not isinstance(values, str):
+        several = values
+    else:
+        several = [values]
     plain = [value.tolist() if hasattr(value, "tolist") else value for value in several]
     for value in plain:
         if not isinstance(value, str | int | float) and (value is not None or key in (SCALE, SHARE, "access")):
@@ -369,7 +373,8 @@ def _parts(value: Any, seen: set[int]) -> Iterator[bytes]:
         inner = [] if id(value) in seen else [type(value), vars(value)]
         seen.add(id(value))
     elif isinstance(value, property | staticmethod | classmethod):
-        inner = [value.fget if isinstance(value, property) else value.__func__]
+        function = value.fget if isinstance(value, property) else value.__func__
+        inner = [function]
     else:
         yield cloudpickle.dumps(value)
         return

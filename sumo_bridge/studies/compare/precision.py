@@ -42,7 +42,8 @@ class Precision(NamedTuple):
             )
         size = float(match[1])
         is_relative = bool(match[2])
-        return cls(size / 100 if is_relative else size, is_relative)
+        half_width = size / 100 if is_relative else size
+        return cls(half_width, is_relative)
 
     def text(self, measure: Measure, times: float = 1.0) -> str:
         size = times * self.size
@@ -107,7 +108,8 @@ def _excess(study: Study, precision: Precision) -> float:
     held = [key for key in ("model", *record["sweep"]) if key != varied]
     levels = means[[*held, varied, "mean"]].rename(columns={varied: "baseline", "mean": "level"})
     rows = differences.merge(levels, on=[*held, "baseline"])
-    allowed = precision.size * (rows["level"].abs() if precision.is_relative else 1)
+    unit = rows["level"].abs() if precision.is_relative else 1
+    allowed = precision.size * unit
     worst = ((rows["high"] - rows["mean"]) / allowed).max()
     return 0.0 if pd.isna(worst) else float(worst)
 
@@ -122,7 +124,10 @@ def _with_verdict(study: Study, precision: Precision, most: int) -> Study:
     record["precision"] = {"wanted": wanted, "reached": reached}
     if excess > 1 and study.complete:
         needed = f"about {math.ceil(count * excess**2):,}" if math.isfinite(excess) else "more"
-        remedy = f"Repeat the command with {needed} as `max_seeds`." if count >= most else "There are no more days."
+        if count >= most:
+            remedy = f"Repeat the command with {needed} as `max_seeds`."
+        else:
+            remedy = "There are no more days."
         text = (
             f"After {count} seeds, the widest 95% confidence interval is {reached}. The target was {wanted}. {remedy}"
         )

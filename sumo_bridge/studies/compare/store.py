@@ -78,10 +78,11 @@ def _study_record(
     scenario = designs[0].scenario
     common = folders.new_record(Status.INCOMPLETE, scenario.name, command, scenario.settings, scenario.layout)
     logit_origins = {case.job.logit_origin for case in cases if case.job.logit_origin}
+    described = describe_designs(designs) if designs[1:] else []
     return {
         **common,
         "simulator": simulator,
-        "designs": describe_designs(designs) if designs[1:] else [],
+        "designs": described,
         "models": _distinct(case.model for case in cases),
         "seeds": _distinct(case.seed for case in cases),
         "days": _distinct(case.day for case in cases if case.day),
@@ -290,7 +291,11 @@ def _unequal_demand_notes(runs: list[FinishedRun]) -> Iterator[Note]:
         by_design[case.design][case.model, case.seed, *case.values.values()] = run.summary
     (base, of_base), *others = by_design.items()
     # A carpool shift changes the vehicles on purpose.
-    measures = ("persons",) if any(run.case.job.carpool_shift for run in runs) else ("vehicles", "persons")
+    measures: tuple[str, ...]
+    if any(run.case.job.carpool_shift for run in runs):
+        measures = ("persons",)
+    else:
+        measures = ("vehicles", "persons")
     for design, of_design in others:
         pairs = [(summary, of_base[key]) for key, summary in of_design.items() if key in of_base]
         for measure in measures:
@@ -373,5 +378,8 @@ def _merged_run_notes(runs: list[FinishedRun]) -> Iterator[Note]:
         point = (f"{key}={value}" for key, value in case.values.items())
         example = ", ".join([*design, case.model, f"seed {case.seed}", *point])
         by_model = Counter(noted_case.model for noted_case, _ in of_kind)
-        models = f", with {' and '.join(by_model)}" if len(by_model) < len({run.case.model for run in runs}) else ""
+        if len(by_model) < len({run.case.model for run in runs}):
+            models = f", with {' and '.join(by_model)}"
+        else:
+            models = ""
         yield first._replace(text=f"{first.text} (In {len(of_kind)} of {len(runs)} runs{models}. Shown for {example}.)")

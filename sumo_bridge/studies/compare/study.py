@@ -55,7 +55,8 @@ def run_study(
         designs = roads.designs
         check_safe(out, STUDY, (path for design in designs for path in design.scenario.files_read))
         plan = roads.ctm_cases if simulator is Simulator.MACRO else roads.cases
-        cases = plan(models, {} if sweep is None else sweep)
+        swept = {} if sweep is None else sweep
+        cases = plan(models, swept)
         ranking = ranking or Ranking()
         check_measure(ranking.measure, simulator, (case.job.settings for case in cases), "rank_by")
         if simulator is Simulator.SUMO:

@@ -68,13 +68,20 @@ def _features(scenario: Scenario) -> Iterator[tuple[str, str]]:
     toll = settings.toll
     metering = settings.metering
     if "toll" in rules_in(settings):
-        yield "price", f"price {toll.price:g}" if toll.pricing == "fixed" else PRICINGS.get(toll.pricing, toll.pricing)
+        if toll.pricing == "fixed":
+            price = f"price {toll.price:g}"
+        else:
+            price = PRICINGS.get(toll.pricing, toll.pricing)
+        yield "price", price
         yield "free", f"HOV {policy.min_occupancy or 2}+ free"
     if policy.rule != "open":
         yield "hours", " and ".join(policy.hours) or "all day"
     yield "access", _access(scenario.layout, settings.corridor.access_points_m)
     yield "separation", separation_in_words(settings) or "no friction"
-    rate = f"ramp meters at {metering.rate_veh_h:g} veh/h" if metering.rate_veh_h else f"{metering.rule} ramp meters"
+    if metering.rate_veh_h:
+        rate = f"ramp meters at {metering.rate_veh_h:g} veh/h"
+    else:
+        rate = f"{metering.rule} ramp meters"
     bypass = " with an HOV bypass" if metering.bypass and metering.is_on else ""
     yield "metering", METERS.get(metering.rule, rate) + bypass
 
@@ -96,7 +103,8 @@ def _access(layout: Layout, points: list[float] | None) -> str:
 def _other_changes(design: "Design", first: "Design") -> list[str]:
     if design.scenario.name != first.scenario.name:
         path = Path(design.scenario.name)
-        return [path.parent.name if path.name == SURVEYED and path.parent.name else path.stem]
+        name = path.parent.name if path.name == SURVEYED and path.parent.name else path.stem
+        return [name]
     changed = {}
     for key in setting_keys():
         if key not in IN_WORDS:

@@ -31,7 +31,10 @@ def search_notes(
         yield Note(Topic.SEARCH, FIXED_DEMAND, "fixed_demand")
     if "toll.price" in keys and "toll.pricing" not in keys and settings.toll.pricing == "speed":
         yield Note(Topic.SEARCH, STARTING_PRICE, "starting_price")
-    best = trials[finalists[0]] if finalists else next(trial for trial in trials[START + 1 :] if not trial.error)
+    if finalists:
+        best = trials[finalists[0]]
+    else:
+        best = next(trial for trial in trials[START + 1 :] if not trial.error)
     for variable in space.variables:
         if variable.key != ACCESS_COUNT and len(variable.values) > 1:
             yield from _variable_notes(variable, best, screening)

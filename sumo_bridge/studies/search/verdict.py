@@ -69,8 +69,10 @@ def sumo_verdict(runs: Mapping[int, pd.DataFrame], trials: list[Trial], goal: Go
         return estimate((values[number][goal.measure] - values[other][goal.measure])[:replications], confidence)
 
     change = difference(best, START, 1 - (1 - CONFIDENCE) / (len(runs) - 1))
-    is_gain = change.verdict is (Verdict.HIGHER if goal.maximize else Verdict.LOWER)
-    verdict = _verdict(means, best, change, goal, SearchOutcome.CONFIRMED if is_gain else SearchOutcome.NOT_CONFIRMED)
+    better = Verdict.HIGHER if goal.maximize else Verdict.LOWER
+    is_gain = change.verdict is better
+    outcome = SearchOutcome.CONFIRMED if is_gain else SearchOutcome.NOT_CONFIRMED
+    verdict = _verdict(means, best, change, goal, outcome)
     predicted = {number: value_in(trials[number].summary, goal.measure) for number in runs}
     in_order = []  # For each pair that SUMO tells apart, whether the CTM ranked it the same way.
     for first, second in combinations(runs, 2):

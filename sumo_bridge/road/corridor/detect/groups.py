@@ -96,7 +96,8 @@ class LaneGroups:
                 yield other
 
     def crossing(self, edge: str) -> Crossing:
-        enter = leave = frozenset[str]()
+        enter = frozenset[str]()
+        leave = frozenset[str]()
         for managed in self.lanes(edge, MANAGED):
             for general in self.lanes(edge, GP):
                 if abs(managed.index - general.index) == 1:

@@ -92,7 +92,8 @@ def _eligible_classes(groups: LaneGroups, track: Track, settings: CorridorSettin
     allowed = allowed_on_any(groups.managed_lanes_on(track.spans))
     if settings.eligible_classes:
         closed_for_now = not allowed & ROAD_CLASSES
-        return _named_classes(settings) & (ALL_CLASSES if closed_for_now else allowed)
+        possible = ALL_CLASSES if closed_for_now else allowed
+        return _named_classes(settings) & possible
     open_to_all = ORDINARY in allowed and allowed >= groups.allowed(track.mainline[0], GP)
     if open_to_all and not settings.eligible_types:
         raise InputError(

@@ -115,7 +115,8 @@ def _ramp_road(network: Network, track: Track, first: str, kind: RampKind) -> tu
         if meets_other_road or edges[following] in road:
             break
         road.append(edges[following])
-    return tuple(reversed(road) if is_on_ramp else road)
+    downstream = reversed(road) if is_on_ramp else road
+    return tuple(downstream)
 
 
 def cell_ranges(zone: AccessZone, inside: list[int]) -> list[tuple[int, int]]:
@@ -151,7 +152,8 @@ def _crossing_target(index: int, inputs: dict[int, Group], onward: list[LanePlac
     across = min((place.across for place in onward if place.group is GP), key=abs, default=0)
     if abs(across) <= 1:
         return across, NO_REQUEST
-    return across, max(inputs) if across > 0 else min(inputs)
+    nearest_input = max(inputs) if across > 0 else min(inputs)
+    return across, nearest_input
 
 
 def _junction_lanes(groups: LaneGroups, track: Track, places: Places) -> Iterator[tuple[str, LanePlace]]:

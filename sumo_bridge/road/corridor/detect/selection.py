@@ -99,7 +99,8 @@ def _is_ramp(groups: LaneGroups, track: Track) -> bool:
 
 def _roads_met(groups: LaneGroups, track: Track, forward: bool) -> Iterator[str]:
     """The edges of the through roads that the track merges into at its end, or diverges from at its start."""
-    end_edge = track.mainline[-1 if forward else 0]
+    end = -1 if forward else 0
+    end_edge = track.mainline[end]
     for other in groups.neighbours(end_edge, forward):
         road = road_through(groups, other, GP)
         if end_edge not in road and other != road[0 if forward else -1]:

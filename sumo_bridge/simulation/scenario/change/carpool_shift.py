@@ -77,7 +77,8 @@ def with_carpool_shift(scenario: Scenario, seed: int) -> Iterator[Scenario]:
     _change_drivers(scenario, listed, carpools, _usual_carpool_type(cars))
     passengers = {car.source for carpool in carpools for car in carpool.passengers}
     listed.vehicles = [vehicle for vehicle in listed.vehicles if vehicle not in passengers]
-    with listed.as_scenario({}, [] if carpools else [NO_SOLO_DRIVERS]) as shifted:
+    notes = [] if carpools else [NO_SOLO_DRIVERS]
+    with listed.as_scenario({}, notes) as shifted:
         yield shifted
 
 
@@ -168,7 +169,10 @@ def _carpool_size(scenario: Scenario, cars: list[Car]) -> float:
     settings = scenario.settings
     today = [car.persons for car in cars if car.is_eligible and car.persons >= SMALLEST_CARPOOL]
     usual = TypeOccupancy(CARPOOL, settings.occupancy.by_class.get(CARPOOL))
-    mean = sum(today) / len(today) if today else Occupancies(settings, scenario.types).mean(usual, True).mean_persons
+    if today:
+        mean = sum(today) / len(today)
+    else:
+        mean = Occupancies(settings, scenario.types).mean(usual, True).mean_persons
     return max(mean, *(policy.min_occupancy or SMALLEST_CARPOOL for policy in settings.policy.all_policies))
 
 

@@ -24,7 +24,8 @@ class CarTypes:
     """Creates type variants and distributions. Each method appends new elements to its `definitions` argument."""
 
     def __init__(self, files: DemandFiles, eligible_classes: list[str], share: float) -> None:
-        self.demand = demand = files.demand
+        demand = files.demand
+        self.demand = demand
         self.eligible_class = eligible_classes[0]
         self.share = share
         self.car_classes = [ORDINARY, *(name for name in eligible_classes if name != ORDINARY)]

@@ -81,7 +81,9 @@ class _Rewriter:
         self._demand = files.demand
         self._restricted = restricted
         self.types = CarTypes(files, classes, share)
-        self.cars = self.kept_class = self._singles = 0
+        self.cars = 0
+        self.kept_class = 0
+        self._singles = 0
 
     def retype(self, vehicles: Container[ET.Element]) -> None:
         for root in self._files.roots:
@@ -109,7 +111,8 @@ class _Rewriter:
         if vehicle.tag != "flow" and len(leaves) == 1:
             self._singles += 1
             eligible = (self._singles * GOLDEN) % 1 < types.share
-            vehicle.set("type", types.in_class(name, types.eligible_class if eligible else ORDINARY, definitions))
+            vehicle_class = types.eligible_class if eligible else ORDINARY
+            vehicle.set("type", types.in_class(name, vehicle_class, definitions))
         else:
             vehicle.set("type", types.mix(name, definitions))
 

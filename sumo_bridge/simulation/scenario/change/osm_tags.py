@@ -79,8 +79,10 @@ class _Direction:
 
 
 def reserved_lanes(tags: Tags, is_forward: bool) -> Reserved:
-    one_way = tags.get("oneway", "yes" if tags["highway"].startswith("motorway") else "no")
-    if one_way in (("-1",) if is_forward else ONE_WAY):
+    usual_one_way = "yes" if tags["highway"].startswith("motorway") else "no"
+    one_way = tags.get("oneway", usual_one_way)
+    other_way_only = ("-1",) if is_forward else ONE_WAY
+    if one_way in other_way_only:
         return Reserved()
     direction = _Direction(tags, is_forward, is_one_way=one_way != "no")
     from_left = tuple(map(direction.is_reserved, range(max(1, direction.lane_count))))

@@ -49,7 +49,10 @@ def add_managed_lane(
     stretch = find_edges(scenario.network, lane)
     files = _copied(scenario, folder)
     network = network_file(files.config)
-    net, renamed, notes = Rebuilt(NetworkXml(read_xml(network)), {}, []) if lane.convert else widen(stretch, network)
+    if lane.convert:
+        net, renamed, notes = Rebuilt(NetworkXml(read_xml(network)), {}, [])
+    else:
+        net, renamed, notes = widen(stretch, network)
     _bind_carpools(net, files)
     _restrict_new_lane(net, stretch)
     _set_lane_change_permissions(net, stretch, scenario.network.lefthand)

@@ -53,7 +53,8 @@ def find_edges(network: Network, lane: NewLane) -> RetrofitEdges:
                 f"`gates`: '{gate}' is not between '{lane.first}' and '{lane.last}'. {suggest(gate, names)}"
             )
     is_gated = lane.access is NewAccess.GATED or lane.gates
-    stretch = RetrofitEdges(path, _gates(path, lane.gates) if is_gated else set(names), lane.convert)
+    gates = _gates(path, lane.gates) if is_gated else set(names)
+    stretch = RetrofitEdges(path, gates, lane.convert)
     if lane.convert:
         _check_cars_keep_connections(network, stretch)
     return stretch
