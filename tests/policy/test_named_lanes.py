@@ -212,3 +212,9 @@ def test_a_saved_state_has_the_declared_class_of_an_eligible_type(tmp_path):
     rest = sumo_bridge.run(config, "native", 1, tmp_path / "rest", sumo_args=["--load-state", state], **BY_TYPE)
     h.assert_safe(rest.path)
     assert list(rest.classes["vehicle_class"]) == ["passenger"]
+
+
+@pytest.mark.parametrize(("lane", "is_noted"), [("e1_1", True), ("e1_2", False), ("e1_0", False)])
+def test_a_named_lane_between_gp_lanes_is_noted(lane, is_noted, tmp_path):
+    layout = sumo_bridge.inspect(converted(tmp_path), managed_lanes=[lane], eligible_classes=["hov"])
+    assert any("lie between GP lanes" in note for note in layout["notes"]) == is_noted

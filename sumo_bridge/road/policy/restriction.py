@@ -19,9 +19,11 @@ from sumo_bridge.readers.sumo_files.network import (
     SHOULDER_CLASS,
     STEERABLE_CLASSES,
     Connection,
+    Lane,
     Network,
     change_attributes,
     class_list,
+    edge_of,
     permitted,
 )
 from sumo_bridge.readers.sumo_files.network_xml import LaneLink
@@ -37,6 +39,10 @@ RETYPED = "To restrict the lane by type, these types have the class '{}' in SUMO
 NOT_CONNECTED = (
     "The closed lane has no connection between the edges {} and {}, where a ramp joins or leaves. When it is open, "
     "drivers must change lanes there. If it should lead straight on, add that connection to the network."
+)
+IN_THE_MIDDLE = (
+    "These named lanes lie between GP lanes, and other cars cannot cross them: {}. Check their numbers: SUMO counts "
+    "from the kerb, so a ramp's lane shifts them."
 )
 STAYS_CLOSED = "These named lanes are closed, and no policy opens them, since their road has another managed lane: {}."
 
@@ -82,9 +88,17 @@ def find_restriction(
     if for_cars:
         who = settings.eligible_types or settings.eligible_classes
         restriction.notes.append(RESTRICTED.format(some(lane.id for lane in for_cars), some(who)))
+    if in_the_middle := [lane.id for lane in for_cars if _is_between_gp_lanes(network, lane, for_cars)]:
+        restriction.notes.append(IN_THE_MIDDLE.format(some(in_the_middle)))
     if restriction.types:
         restriction.notes.append(RETYPED.format(restriction.car_like[0], some(restriction.types)))
     return restriction
+
+
+def _is_between_gp_lanes(network: Network, lane: Lane, named: list[Lane]) -> bool:
+    lanes = network.edges[edge_of(lane.id)].lanes
+    general = [other.index for other in lanes if ORDINARY in other.allowed and other not in named]
+    return bool(general) and general[0] < lane.index < general[-1]
 
 
 def _update(changes: LaneChanges, more: LaneChanges) -> None:
