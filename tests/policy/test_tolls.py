@@ -242,3 +242,10 @@ def test_a_price_sweep_names_its_best_prices(road, tmp_path):
 def test_bad_tolls_are_refused(small, settings, message, tmp_path):
     with pytest.raises(sumo_bridge.BridgeError, match=message):
         sumo_bridge.simulate_macro(small, out=tmp_path, settings={"rule": "toll"} | settings)
+
+
+def test_a_toll_is_described_as_it_is_charged(small, tmp_path):
+    settings = {"rule": "toll", "price": 9, "cap": 5, "min_occupancy": 3}
+    run = sumo_bridge.simulate_macro(small, out=tmp_path, settings=settings)
+    assert set(run.tolls["price"]) == {5}
+    assert "toll 5 for cars with under 3 persons" in (tmp_path / "run.json").read_text()

@@ -102,8 +102,12 @@ class Policy:
         toll = self._toll
         if self._always_open:
             return "open to all"
-        if self.is_tolled:
-            text = f"toll {toll.price:g}" if toll.pricing == "fixed" else f"toll by {toll.pricing}"
+        if self._pricing and self.is_tolled:
+            text = f"toll by {toll.pricing}"
+            if toll.pricing == "fixed":
+                text = f"toll {self._pricing.held(toll.price):g}"
+            if given.min_occupancy:
+                text += f" for cars with under {given.min_occupancy} persons"
         else:
             text = self._hov_name(corridor) or ("closed shoulder" if corridor.is_shoulder else "restricted")
         if given.hours:
