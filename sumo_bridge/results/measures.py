@@ -89,7 +89,7 @@ class Measure(Generic[Totals]):
     def in_units(self, units: Units) -> "Measure[Totals]":
         """The measure as a report shows it. Stored values are always metric."""
         if units is Units.US and self.unit == "km":
-            return replace(self, label=self.us_label, unit="mi")
+            return replace(self, label=self.us_label or self.label, unit="mi")
         return self
 
     @property

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Iterator
+from itertools import cycle, islice
 from typing import NamedTuple
 
 import pandas as pd
 import plotly.graph_objects as go
 
-from sumo_bridge.report.charts.style import DOTTED, PART_COLOURS, Axes, Chart, ExampleRun, Panel, line_styles
+from sumo_bridge.report.charts.style import DOTTED, PART_COLOURS, Axes, Chart, ExampleRun, Panel, line_styles, ramp_name
 from sumo_bridge.results.speed_standard import STANDARD_SPEED
 
 MAX_ZONES = 12
@@ -53,25 +54,27 @@ def price_chart(examples: list[ExampleRun], caption: str, axes: Axes) -> Iterato
         "saving_s": "Time that it saves (s)",
     }
     figure = _histories(zones[:MAX_ZONES], titles, axes)
-    figure.update_traces(line_shape="hv", row=1, col=1)  # A price changes in steps.
     figure.add_hline(axes.speeds(STANDARD_SPEED), line=DOTTED, row=2, col=1)
-    yield Chart("The toll over time", f"The dotted line is 45 mph. {caption}", figure)
+    yield Chart("The toll over time", f"The grey line is 45 mph. {caption}", figure)
 
 
 def metering_chart(examples: list[ExampleRun], caption: str, axes: Axes) -> Iterator[Chart]:
-    meters = [
-        History(f"{example.label}, {ramp}" if len(examples) > 1 else ramp, _means(rows), example.colour)
-        for example in examples
-        if not example.run.metering.empty
-        for ramp, rows in example.run.metering.groupby("ramp", sort=False)
-    ]
+    meters = []
+    for example in examples:
+        metering = example.run.metering
+        if metering.empty:
+            continue
+        corridors = example.run.meta["layout"]["corridors"]
+        names = {ramp["edge"]: ramp_name(ramp) for corridor in corridors for ramp in corridor["ramps"]}
+        for edge, rows in metering.groupby("ramp", sort=False):
+            name = names.get(edge, edge)
+            label = f"{example.label}, {name}" if len(examples) > 1 else name
+            meters.append(History(label, _means(rows), example.colour))
     if not meters:
         return
     if len(meters) > MAX_RAMPS:
-        caption = f"Of {len(meters)} meters, those with the longest queues are drawn. {caption}"
+        caption = f"Of {len(meters)} lines, those with the longest queues are drawn. {caption}"
         meters = sorted(meters, key=lambda meter: -meter.rows["queue_veh"].max())[:MAX_RAMPS]
-    if len(examples) == 1:  # With one model, the colours are free to tell the ramps apart.
-        meters = [meter._replace(colour=colour) for meter, colour in zip(meters, PART_COLOURS, strict=False)]
     caption = f"The queue and the wait include vehicles behind the ramp's start. {caption}"
     yield Chart("The ramp meters over time", caption, _histories(meters, METER_PANELS, axes))
 
@@ -82,8 +85,11 @@ def _means(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def _histories(histories: list[History], titles: dict[str, str], axes: Axes) -> go.Figure:
-    """A panel for each column that has a title, with a line for each history."""
-    styles = line_styles([history.colour for history in histories])
+    """A panel for each column that has a title, with a line for each history. The first shows the control's steps."""
+    colours = [history.colour for history in histories]
+    if len(set(colours)) == 1 and len(histories) > 1:  # With one model, the colours are free to tell the lines apart.
+        colours = list(islice(cycle(PART_COLOURS), len(histories)))
+    styles = line_styles(colours)
     panels = []
     for column, title in titles.items():
         lines = [
@@ -91,4 +97,5 @@ def _histories(histories: list[History], titles: dict[str, str], axes: Axes) -> 
             for (label, rows, _), style in zip(histories, styles, strict=True)
         ]
         panels.append(Panel(title, lines))
-    return axes.over_time(panels, 2).update_yaxes(rangemode="tozero")
+    figure = axes.over_time(panels, 2).update_yaxes(rangemode="tozero")
+    return figure.update_traces(line_shape="hv", row=1, col=1)

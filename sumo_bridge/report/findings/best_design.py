@@ -125,7 +125,7 @@ def who_gains(designs: Comparison) -> Finding:
             sentences.append(f"With {design}, {joined(parts, '; ')}.")
     return Finding(
         " ".join(sentences),
-        [designs.by_case(FOR_WHOM, with_changes=True), designs.by_case(titles_in(Shown.DESIGN_TABLE))],
+        [designs.by_case(FOR_WHOM, with_changes=True), designs.by_case(titles_in(Shown.DESIGN_TABLE, designs.units))],
         [f"The first table has trip times. A number with a sign is the change from {first}."],
         "Who gains and who loses",
         sources=[designs.file],

@@ -108,9 +108,9 @@ def point_label(row: Any, swept: list[str]) -> str:
     return ", ".join(f"{key}={row[key]}" for key in swept)
 
 
-def titles_in(place: Shown) -> dict[str, str]:
+def titles_in(place: Shown, units: Units = Units.METRIC) -> dict[str, str]:
     """The column titles of the performance measures that are shown in `place`, by key."""
-    return {key: measure.title for key, measure in shown_in(place).items()}
+    return {key: measure.in_units(units).title for key, measure in shown_in(place).items()}
 
 
 def interval(measure: Measure, row: Any) -> str:
