@@ -83,11 +83,11 @@ class Controller:
 
         # Who may use the managed lane. SUMO's own permissions say so, unless a policy differs from them.
         occupants = Occupants(settings, demand, seed)
-        must_be_cleared = any(
+        has_ineligible_vehicles_in_lane = any(
             without_right(connection, corridor, corridor.managed_lanes) for corridor in layout.corridors
         )
         enforcement = None
-        if must_be_cleared or not policies.is_plain:
+        if has_ineligible_vehicles_in_lane or not policies.is_plain:
             enforcement = Enforcement(connection, road, policies, occupants, seed, controls.tolls, is_native, demand)
         self._enforcement = enforcement
         admission = enforcement or AdmissionRules(policies, occupants, seed)
@@ -141,13 +141,8 @@ class Controller:
         sample = self.state.sample(rule_time, thorough=period_ends or self._is_first_sample)
         if self._is_first_sample:
             self._solve_first_period_again()
-        if rule_changes and not last:  # Many vehicles have new rights, so the old split ratios do not apply.
-            self.controls.count_limit_delay(elapsed)
-            self.state.fleet.replan(sample.joined)
-            self._record_sample(sample, now)
-            self._end_period()
-            self._sensor.follow_rights(sample.snapshot)
-            self._solve()
+        if rule_changes and not last:
+            self._solve_for_new_rights(sample, now, elapsed)
             self._steer(sample, now, elapsed, period_ends)
         else:
             self._steer(sample, now, elapsed, period_ends)
@@ -217,6 +212,15 @@ class Controller:
         self._solve()
         self._plan_next_tick()
 
+    def _solve_for_new_rights(self, sample: Sample, now: float, elapsed: float) -> None:
+        """Many vehicles have new rights, so the old split ratios do not apply. Solve again before anyone is steered."""
+        self.controls.count_limit_delay(elapsed)
+        self.state.fleet.replan(sample.joined)
+        self._record_sample(sample, now)
+        self._end_period()
+        self._sensor.follow_rights(sample.snapshot)
+        self._solve()
+
     def _steer(self, sample: Sample, now: float, elapsed: float, period_ends: bool) -> None:
         road_changed = sample.road_changed
         events = self._passage_tracker.update(sample, now, self._drivers_to_check(period_ends or road_changed))
@@ -253,9 +257,9 @@ class Controller:
             self._sensor.follow_road()
             self._solve()
 
-    def _drivers_to_check(self, thorough: bool) -> list[Driver]:
+    def _drivers_to_check(self, check_all: bool) -> list[Driver]:
         """The drivers whose routes are checked at this sample."""
-        if thorough or self._attached:
+        if check_all or self._attached:
             return list(self.state.fleet.drivers.values())
         return self._steering.lane_changer.under_way() if self._steering else []
 
@@ -266,8 +270,7 @@ class Controller:
     def _tick_length(self) -> float:
         """The time until the next sample, as a multiple of SUMO's step length.
 
-        Reading positions is only about a seventh of our work, so longer ticks gain little. Action steps, sublanes and
-        `lanechange.duration` need shorter ones.
+        Action steps, sublanes and `lanechange.duration` need shorter ticks.
         """
         tick = self._usual_tick
         if self._steering:

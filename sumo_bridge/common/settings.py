@@ -189,6 +189,7 @@ class ManagedLaneSettings(Table):
 class ControlSettings(Table):
     exchange: Literal["net", "gross"] = "net"
     period_s: float = Field(30.0, ge=1, le=900)
+    # Reading the positions is only about a seventh of our work, so longer ticks gain little.
     tick_s: float = Field(5.0, ge=0.1, le=10)
     smoothing_s: float = Field(90.0, ge=0, le=3600)
     dead_band_veh: float = Field(1.0, ge=0, le=50)

@@ -5,10 +5,10 @@ Vehicles that exit there are a third output.
 
 k is the cell, n its interface, i an input, g a lane group (1 - g the other) and c a commodity. The arrays are:
 
-    offered [input, commodity]  the demand, in vehicles
-    managed [input, commodity]  the share of the demand that heads for the managed lane, or EXITING
-    wanted  [input, output]     the demand, by output
-    served  [input]             the share of the demand that passes the node
+    offered    [input, commodity]  the demand, in vehicles
+    to_managed [input, commodity]  the share of the demand that heads for the managed lane, or EXITING
+    wanted     [input, output]     the demand, by output
+    served     [input]             the share of the demand that passes the node
 """
 
 import numpy as np
@@ -99,9 +99,9 @@ def offer(
 
 @lean_kernel
 def route(
-    road: CtmRoad, controls: ControlInputs, splits: Array, k: int, offered: Array, managed: Array, wanted: Array
+    road: CtmRoad, controls: ControlInputs, splits: Array, k: int, offered: Array, to_managed: Array, wanted: Array
 ) -> None:
-    """Write `managed` and `wanted`: where each input's vehicles head, by their exits, roles and the splits."""
+    """Write `to_managed` and `wanted`: where each input's vehicles head, by their exits, roles and the splits."""
     n = road.interface[k]
     first = first_deciding_input(road, k)
     enter = 0.0
@@ -121,17 +121,18 @@ def route(
     lane_goes_on = road.joined[k - 1] or converted_share(road, k) > 0
     for i in range(INPUTS):
         g = i % 2
+        decides = n >= 0 and i - g == first  # The interface's splits act on this input.
         for c in range(offered.shape[1]):
             count = offered[i, c]
             if count == 0:
                 continue
             if i < SOURCE and road.exits[k - 1, c]:
-                managed[i, c] = EXITING
+                to_managed[i, c] = EXITING
                 wanted[i, EXIT] += count
                 continue
             if road.lanes[k, MANAGED] == 0 or (i == MANAGED and not lane_goes_on):
                 share = 0.0
-            elif n >= 0 and i - g == first:
+            elif decides:
                 role = road.role[n, c]
                 admitted = controls.admitted[n, c]
                 known = road.nodes.known
@@ -146,7 +147,7 @@ def route(
                 share = road.fed[k] * road.may_be_managed[k, c]
             else:
                 share = 1.0 if g == MANAGED else 0.0  # They stay in their group.
-            managed[i, c] = share
+            to_managed[i, c] = share
             wanted[i, MANAGED] += count * share
             wanted[i, GP] += count * (1 - share)
 
@@ -170,9 +171,9 @@ def fill_supply(road: CtmRoad, k: int, room: Array, limit: Array, wanted: Array,
         staying = wanted[g, g] + wanted[SOURCE + g, g]
         arriving = wanted[other, g] + wanted[SOURCE + other, g]
         staying_limit = limit[k, g] * staying / (staying + wanted[g, other]) if staying > 0 else 0.0
-        beside = taken_up if road.lanes[k, g] > 0 else 0.0
-        supply[g] = min(room[k, g], limit[k, g], staying_limit + arriving + beside)
-        short |= staying + arriving + beside > supply[g]
+        crossing_load = taken_up if road.lanes[k, g] > 0 else 0.0
+        supply[g] = min(room[k, g], limit[k, g], staying_limit + arriving + crossing_load)
+        short |= staying + arriving + crossing_load > supply[g]
     if short and taken_up > 0:
         for i in range(INPUTS):
             crossing = wanted[i, 1 - i % 2]
@@ -183,13 +184,13 @@ def fill_supply(road: CtmRoad, k: int, room: Array, limit: Array, wanted: Array,
 
 
 @lean_kernel
-def count_crossers(roles: Array, i: int, g: int, offered: Array, managed: Array) -> tuple[float, float]:
+def count_crossers(roles: Array, i: int, g: int, offered: Array, to_managed: Array) -> tuple[float, float]:
     """The vehicles of input i that want to leave their group g, and how many of them do so by choice."""
     crossing = 0.0
     by_choice = 0.0
     for c in range(len(roles)):
-        if offered[i, c] > 0 and managed[i, c] != EXITING:
-            count = offered[i, c] * abs(managed[i, c] - g)  # A managed share of g means that all stay.
+        if offered[i, c] > 0 and to_managed[i, c] != EXITING:
+            count = offered[i, c] * abs(to_managed[i, c] - g)  # A managed share of g means that all stay.
             crossing += count
             if roles[c] == CHOOSING:
                 by_choice += count
@@ -202,7 +203,7 @@ def pass_crossers(
     first: int,
     g: int,
     offered: Array,
-    managed: Array,
+    to_managed: Array,
     wanted: Array,
     room: float,
     limit: float,
@@ -215,11 +216,11 @@ def pass_crossers(
     interface acts on.
     """
     i = first + g
-    beside = first + 1 - g
+    other_input = first + 1 - g
     spare = min(room, limit)
     for other in range(INPUTS):
         spare -= served[other] * wanted[other, g]
-    crossing, by_choice = count_crossers(roles, i, g, offered, managed)
+    crossing, by_choice = count_crossers(roles, i, g, offered, to_managed)
     if spare <= 0 or served[i] * by_choice < NEGLIGIBLE:
         return
 
@@ -236,11 +237,11 @@ def pass_crossers(
     choosing = max(0.0, most_crossing - served[i] * bound)  # Crossings left after the mandatory ones.
 
     # If supply remains, vehicles that would displace others in a full group also stay in their own group.
-    displaced = wanted[beside, 1 - g]
+    displaced = wanted[other_input, 1 - g]
     if displaced > 0:
-        held_up = (1 - served[beside]) * displaced
-        staying = min(choosing, held_up, spare * displaced / (displaced + wanted[beside, g]))
-        served[beside] += staying / displaced
+        held_up = (1 - served[other_input]) * displaced
+        staying = min(choosing, held_up, spare * displaced / (displaced + wanted[other_input, g]))
+        served[other_input] += staying / displaced
         choosing -= staying
 
     # The remaining vehicles that had chosen to cross now stay in their own group.
@@ -248,15 +249,15 @@ def pass_crossers(
     wanted[i, g] += by_choice * (1 - still_crossing)
     wanted[i, 1 - g] = bound + by_choice * still_crossing
     for c in range(len(roles)):
-        if offered[i, c] > 0 and managed[i, c] != EXITING and roles[c] == CHOOSING:
-            managed[i, c] = g + (managed[i, c] - g) * still_crossing
+        if offered[i, c] > 0 and to_managed[i, c] != EXITING and roles[c] == CHOOSING:
+            to_managed[i, c] = g + (to_managed[i, c] - g) * still_crossing
 
 
 @lean_kernel
 def depart(road: CtmRoad, state: CtmState, log: CtmLog, period: int, k: int, g: int, c: int, count: float) -> None:
     """Take vehicles out of a cell at its end."""
     state.vehicles[k, g, c] -= count
-    log.passed[period, k, g] += count / 2
+    log.passed[period, k, g] += count / 2  # The flow at mid-cell: half counts on entry, and half on exit.
     distance = count * road.length[k]
     occupancy = road.occupancy[k, c]
     lanes_driven = g if road.lanes[k, MANAGED] > 0 else NO_MANAGED_LANE
@@ -286,7 +287,7 @@ def move(
     period: int,
     k: int,
     offered: Array,
-    managed: Array,
+    to_managed: Array,
     served: Array,
 ) -> None:
     """Carry the flows across the node at the start of cell k."""
@@ -301,7 +302,7 @@ def move(
             if offered[i, c] == 0:
                 continue
             count = offered[i, c] * served[i]
-            share = managed[i, c]
+            share = to_managed[i, c]
             from_group, taken = upstream_part(road, k, g, c)
             present = taken * state.vehicles[before, from_group, c]
             if is_upstream:

@@ -1,7 +1,7 @@
 import sys
 from types import ModuleType
 
-from sumo_bridge.studies.compare.plan import fingerprint
+from sumo_bridge.studies.compare.user_code import fingerprint
 
 SCRIPT = """
 POWER = 1

@@ -67,7 +67,7 @@ class PeriodSplits(NamedTuple):
     """An interface's splits and demand in one period. Each list is indexed by lane group."""
 
     applied: list[float]  # The share of the choosing vehicles that cross, after any netting.
-    literal: list[float]  # The same before netting.
+    gross: list[float]  # The same before netting.
     choosing: list[float]  # The demand of the choosing vehicles.
     load: list[float]  # Total demand divided by capacity.
 
@@ -156,7 +156,7 @@ class Allocator:
         doubt = splits.doubt(group)
         preference = tuning.SPEED_PREFERENCE * candidate.suitability if self._net else 0.0
         excess = due - WHOLE_VEHICLE - doubt * max(0.0, self._dead_band - preference)
-        wanted = excess > 0 and splits.literal[group] > 0
+        wanted = excess > 0 and splits.gross[group] > 0
         if readiness is Readiness.UNABLE:
             if wanted and self._continuous and lane_changes > 1:
                 return Decision.DRAW_NEAR
@@ -190,7 +190,7 @@ class Allocator:
 
     def _netting_correction(self, group: Group) -> float:
         """Netting uses estimated demands, which differ from the actual arrivals. Correct its error in small steps."""
-        self._netting_error += _sign(group) * (self.splits.literal[group] - self.splits.applied[group])
+        self._netting_error += _sign(group) * (self.splits.gross[group] - self.splits.applied[group])
         correction = tuning.REPAYMENT * self._netting_error
         self._netting_error -= correction
         return correction

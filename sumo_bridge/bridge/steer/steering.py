@@ -27,7 +27,7 @@ from sumo_bridge.road.corridor.model import BOUND_GP, CHOOSING, GP, INELIGIBLE, 
 from sumo_bridge.simulation.live_sumo.connection import SumoConnection
 
 MANOEUVRES = {Decision.TAKE_GAP: Manoeuvre.TAKE_GAP, Decision.DRAW_NEAR: Manoeuvre.DRAW_NEAR}  # The others make a gap.
-BY_DECISION: dict[tuple[int, int], tuple[int, int, int, int]] = {
+COLOUR_BY_MOVE: dict[tuple[int, int], tuple[int, int, int, int]] = {
     (GP, MANAGED): (0, 220, 0, 255),
     (MANAGED, GP): (255, 40, 40, 255),
     (MANAGED, MANAGED): (0, 200, 255, 255),
@@ -71,11 +71,11 @@ class Steering:
             continuous = interface.access is Access.CONTINUOUS
             self._allocators.append(Allocator(control.net, control.dead_band_veh, self._phases.random(), continuous))
         applied = crossings(nodes, splits, control.net).tolist()
-        literal = crossings(nodes, splits, False).tolist()
+        gross = crossings(nodes, splits, net=False).tolist()
         choosing = nodes.demand[:, :, CHOOSING].tolist()
         load = ratio(nodes.demand.sum(axis=2), nodes.priority).tolist()
         for n, allocator in enumerate(self._allocators):
-            allocator.splits = PeriodSplits(applied[n], literal[n], choosing[n], load[n])
+            allocator.splits = PeriodSplits(applied[n], gross[n], choosing[n], load[n])
 
     def act(self, sample: Sample, events: PassageEvents, now: float, horizon: float) -> None:
         """Handle the events of one sample and send the commands. Requests last for `horizon` seconds."""
@@ -154,7 +154,7 @@ class Steering:
         has_crossed = outcome is not group
         if target is outcome.other:  # It did not do as it was told.
             allocator.missed(group, target)
-        elif passage.is_replaced and has_crossed:
+        elif passage.is_replaced and has_crossed:  # It was released from crossing, but crossed anyway.
             allocator.missed(group, group)
         elif target is None and has_crossed != passage.volunteers:
             allocator.chose_otherwise(outcome)
@@ -188,7 +188,7 @@ class Steering:
                 readiness[driver] = Readiness.UNABLE
             elif self._allocators[passage.interface].waits_for_gaps and place.is_at_line:
                 by_side[place.across].append(driver)
-            else:
+            else:  # SUMO is not asked for a gap, so none is counted on.
                 readiness[driver] = Readiness.BLOCKED
         for side, beside in by_side.items():
             states = self._connection.lane_change_states([driver.name for driver in beside], side)
@@ -264,7 +264,7 @@ class Colours:
             if colour == UNSET:
                 colour = self._types.getColor(self._vehicle.getTypeID(name))
             self._own_colours[name] = colour
-        self._vehicle.setColor(name, BY_DECISION[group, target])
+        self._vehicle.setColor(name, COLOUR_BY_MOVE[group, target])
 
     def clear(self, name: str) -> None:
         if name in self._own_colours:

@@ -53,12 +53,15 @@ class TripEvents:
         return total
 
     def ridden(self, vehicle_class: str, end: float, distance: float) -> Iterator[tuple[str, TripSums]]:
-        """Each rider's travel time and distance, in a vehicle whose trip ended at this time and distance."""
+        """Each rider's travel time and distance, in a vehicle whose trip ended at this time and distance.
+
+        SUMO does not say how much of the vehicle's delay falls within a ride, so a rider's delay is unknown.
+        """
         for ride in self.rides:
             until = min(ride.end, end)
             time = until - ride.begin - self.left_out(vehicle_class, ride.begin, until)
             driven = min(ride.end_distance, distance) - ride.begin_distance
-            yield ride.person, TripSums(time=max(0.0, time), distance=max(0.0, driven))
+            yield ride.person, TripSums(time=max(0.0, time), delay=math.nan, distance=max(0.0, driven))
 
 
 class StopsAndRides:

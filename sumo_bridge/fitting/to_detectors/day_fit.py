@@ -21,7 +21,7 @@ from sumo_bridge.lane_choice.node import Array
 from sumo_bridge.results.columns import or_else
 from sumo_bridge.road.corridor.model import GP, RampKind
 
-# The standard error of a bottleneck's capacity. It is over a count's, since the GP lanes must also carry what a choice
+# The standard error of a bottleneck's capacity. It exceeds a count's, since the GP lanes must also carry what a choice
 # model leaves out of the managed lane.
 CAPACITY_ERROR = 0.04
 QUEUE_ERROR = 0.15  # That of the vehicles on a station's section, which its loops see at one point only.
@@ -39,15 +39,18 @@ class DayParameters(NamedTuple):
     capacities: Capacities
 
 
-class QueueErrors(NamedTuple):
+class Residuals(NamedTuple):
     """For each queue and interval, its surplus of simulated vehicles, in standard errors."""
 
     values: Array
-    slopes: Array  # [error, unknown]
+    slopes: Array  # [residual, unknown]
 
 
 class DayFit:
-    """The unknowns are in standard errors: each bottleneck's capacity, then each access's flow by quarter hour."""
+    """The unknowns are in standard errors: each bottleneck's capacity, then the flows by quarter hour.
+
+    Each flow belongs to a terminal: the mainline's entry, an on-ramp or an off-ramp.
+    """
 
     def __init__(
         self, road: SurveyedRoad, ramps: list[SurveyedRamp], queues: Queues, day: int, flows: Reconciled
@@ -57,29 +60,29 @@ class DayFit:
         self._flows = flows
         self._start = DayParameters(flows.demand, queues.capacities(day))
         traffic = road.traffic
-        self._width = traffic.width
+        self._interval = traffic.width
         self._vehicles = traffic.vehicles[day]
         self._variances = (QUEUE_ERROR * (road.complete.vehicles[day] + 1)) ** 2
         self._capacity_unknown = {station: k for k, station in enumerate(queues.bottlenecks)}
-        self._station_after = np.array([0, *(road.gap_of(ramp) + 1 for ramp in ramps)])  # By access.
+        self._station_after = np.array([0, *(road.gap_of(ramp) + 1 for ramp in ramps)])  # By terminal.
         self._is_exit = np.array([False, *(ramp.kind is RampKind.OFF for ramp in ramps)])
 
-        # The warm-up goes with the first interval. The arrays that follow are [period, access].
+        # The warm-up goes with the first interval. The arrays that follow are [period, terminal].
         demand = flows.demand
         self._staying = demand.staying
         count = len(traffic.times)
         intervals = np.arange(count - len(demand.entering), count).clip(0)
         quarter_hours = intervals // traffic.intervals_in(ADJUSTED_EVERY)
-        accesses = len(self._station_after)
-        self._flow_unknown = len(queues.bottlenecks) + accesses * quarter_hours[:, None] + np.arange(accesses)
+        terminals = len(self._station_after)
+        self._flow_unknown = len(queues.bottlenecks) + terminals * quarter_hours[:, None] + np.arange(terminals)
         self._unknowns = self._flow_unknown.max() + 1
         mainline = flows.passing[intervals][:, self._station_after]
         self._arriving = (mainline / (1 - demand.leaving)).clip(1e-9)
         ramp_flows = demand.entering + demand.leaving * self._arriving
         is_estimated = [True, *(ramp.is_estimated for ramp in ramps)]
         # An estimate is the difference of two counts.
-        errors = COUNT_ERROR * np.where(is_estimated, np.sqrt(2) * mainline, ramp_flows)
-        self._flow_errors = np.minimum(errors, ramp_flows / SIGNIFICANT)  # So no flow becomes negative.
+        standard_errors = COUNT_ERROR * np.where(is_estimated, np.sqrt(2) * mainline, ramp_flows)
+        self._flow_errors = np.minimum(standard_errors, ramp_flows / SIGNIFICANT)  # So no flow becomes negative.
 
     def solve(self, run: Callable[[DayParameters], ReplayedDay]) -> DayParameters:
         """The parameters of the round with the least squared error.
@@ -90,10 +93,10 @@ class DayFit:
         tried = []
         for number in range(MOST_ROUNDS):
             parameters = self._parameters(unknowns)
-            errors = self._errors(run(parameters), parameters.capacities)
-            squared_error = errors.values @ errors.values + unknowns @ unknowns
+            residuals = self._residuals(run(parameters), parameters.capacities)
+            squared_error = residuals.values @ residuals.values + unknowns @ unknowns
             tried.append((squared_error, parameters))
-            step = SHRINKING**number * _damped_step(errors, unknowns)
+            step = SHRINKING**number * _damped_step(residuals, unknowns)
             if abs(step).max() < SETTLED:
                 break
             unknowns = unknowns + step
@@ -109,7 +112,7 @@ class DayFit:
         adjusted = Demand(demand.bounds, entering.clip(0), leaving.clip(0))
         return DayParameters(adjusted, capacities._replace(discharge=discharge))
 
-    def _errors(self, run: ReplayedDay, capacities: Capacities) -> QueueErrors:
+    def _residuals(self, run: ReplayedDay, capacities: Capacities) -> Residuals:
         """Compare the vehicles in each queue of the run with the measured ones, interval by interval.
 
         A queue's derivatives add up over time, since it keeps what it has gained. If queues merge, so do they.
@@ -136,14 +139,14 @@ class DayFit:
                 if simulated[interval, head]:
                     gained[-1] = 0.0
                 in_queue = interval, slice(tail, head + 1)
-                error = np.sqrt(self._variances[in_queue].sum())
-                values.append((surplus[in_queue].sum() - gained[-1]) / error)
+                standard_error = np.sqrt(self._variances[in_queue].sum())
+                values.append((surplus[in_queue].sum() - gained[-1]) / standard_error)
                 mid_interval = gained - growth / 2  # A measurement is the mean over its interval.
-                slopes.append(mid_interval[:-1] / error)
+                slopes.append(mid_interval[:-1] / standard_error)
                 after[head] = gained
                 upstream_head = head
             before = after
-        return QueueErrors(np.array(values), np.reshape(slopes, (-1, self._unknowns)))
+        return Residuals(np.array(values), np.reshape(slopes, (-1, self._unknowns)))
 
     def _unused_capacity(self, run: ReplayedDay, capacities: Capacities) -> Array:
         """[interval, station]. Where only the road has a queue, the model must use this up before it gets one."""
@@ -176,17 +179,17 @@ class DayFit:
                 flow = CAPACITY_ERROR * self._flows.passing[interval, station + 1]
                 growth[self._capacity_unknown[station]] = sign * flow / staying_at(station + 1)
         growth[-1] = unused / staying_at(head + 1)
-        return growth * staying_at(tail) * self._width
+        return growth * staying_at(tail) * self._interval
 
 
-def _damped_step(errors: QueueErrors, unknowns: Array) -> Array:
-    """The change of the unknowns that leaves the least squared error, if the errors are linear in them."""
+def _damped_step(residuals: Residuals, unknowns: Array) -> Array:
+    """The change of the unknowns that leaves the least squared error, if the residuals are linear in them."""
     step = np.zeros_like(unknowns)
-    matters = errors.slopes.any(axis=0)
+    matters = residuals.slopes.any(axis=0)
     count = matters.sum()
     if count:
-        matrix = np.vstack([errors.slopes[:, matters], DAMPING * np.eye(count)])
-        wanted = np.append(-errors.values, np.zeros(count))
+        matrix = np.vstack([residuals.slopes[:, matters], DAMPING * np.eye(count)])
+        wanted = np.append(-residuals.values, np.zeros(count))
         room = -SIGNIFICANT - unknowns[matters], SIGNIFICANT - unknowns[matters]
         step[matters] = lsq_linear(matrix, wanted, room, "bvls").x
     return step

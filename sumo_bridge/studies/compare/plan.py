@@ -1,25 +1,17 @@
 """Plans the runs of a study: designs x models x seeds x swept values.
 
-A run's name includes a hash of what defines the run, so that a study can be resumed. For a user's model, the hash
-covers its code and the values that the code can reach, but not the rest of the user's script.
+A run's name includes a hash of what defines the run, so that a study can be resumed.
 """
 
 import hashlib
 import json
 import math
 import re
-import sys
-import sysconfig
-import threading
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 from numbers import Integral
-from pathlib import Path
-from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any, NamedTuple
-
-import cloudpickle
 
 from sumo_bridge.common.errors import InputError
 from sumo_bridge.common.flags import split_assignment
@@ -36,9 +28,9 @@ from sumo_bridge.simulation.scenario.change.carpool_shift import check_shiftable
 from sumo_bridge.simulation.scenario.change.fitted_choice import fitted_choice
 from sumo_bridge.studies.compare.designs import SCALE, SHARE, Design
 from sumo_bridge.studies.compare.titles import rules_in
+from sumo_bridge.studies.compare.user_code import fingerprint, pickled
 
 MAX_RUNS = 100_000
-_PICKLING = threading.Lock()  # cloudpickle has one registry for all threads.
 Seeds = str | int | Iterable[int]
 STEERING_ONLY = ("control.exchange", "control.dead_band_veh")  # These do not affect `native` runs.
 
@@ -134,11 +126,11 @@ def plan_cases(
     seeds: list[int],
     sweep: Mapping[str, Iterable[Any]],
     designs: Sequence[Design],
-    first: int = 0,
+    first_index: int = 0,
 ) -> list[Case]:
     """List the cases of a study. Every name, option and value is checked here, before any run starts.
 
-    `first` is the index of the first of these designs among all that the study has open.
+    `first_index` is the index of the first of these designs among all the study's designs.
     """
     if not isinstance(sweep, Mapping):
         raise InputError(f'`sweep` must be a mapping such as {{"{SHARE}": [0.1, 0.3]}}, not a {type(sweep).__name__}.')
@@ -148,7 +140,7 @@ def plan_cases(
         raise InputError(f"The study has {count:,} runs. Give models, seeds and values for 1 to {MAX_RUNS:,}.")
     named_models = _named_models(models)
     cases = []
-    for (number, design), combination in product(enumerate(designs, first), product(*values.values())):
+    for (number, design), combination in product(enumerate(designs, first_index), product(*values.values())):
         swept = dict(zip(values, combination, strict=True))
         point = _point(design.demand | swept, models)
         _check_not_swept(design, designs[0], swept, point)
@@ -197,13 +189,16 @@ def _point(values: dict[str, Any], models: Sequence[Any]) -> _Point:
     return _Point(options, settings, _number(values, SCALE, *SCALE_RANGE), _number(values, SHARE, 0, 1))
 
 
-def _check_not_swept(design: Design, first: Design, swept: dict[str, Any], point: _Point) -> None:
+def _check_not_swept(design: Design, baseline: Design, swept: dict[str, Any], point: _Point) -> None:
     """Reject a key that a design sets and the sweep varies, because the sweep would override the design."""
     settings = design.scenario.settings
-    baseline = first.scenario.settings
-    differing = [key for key in point.settings if settings.value_of(key) != baseline.value_of(key)]
-    for key in (*differing, *(design.demand.keys() & swept.keys())):
-        raise InputError(f"Design '{design.label}' sets {key}, which is swept too. Leave it out of one of the two.")
+    others = baseline.scenario.settings
+    clashing = [key for key in point.settings if settings.value_of(key) != others.value_of(key)]
+    clashing += design.demand.keys() & swept.keys()
+    if clashing:
+        raise InputError(
+            f"Design '{design.label}' sets {clashing[0]}, which is swept too. Leave it out of one of the two."
+        )
 
 
 def _job(named: _NamedModel, point: _Point, number: int, design: Design) -> Job:
@@ -232,7 +227,7 @@ def _job(named: _NamedModel, point: _Point, number: int, design: Design) -> Job:
     return Job(
         name=_run_name(named.stem, identity + design.identity),
         settings=_for_workers(in_force, rules),
-        model=_pickled(chosen, chosen.function, f"Model '{name}'"),
+        model=pickled(chosen, chosen.function, f"Model '{name}'"),
         seed=0,
         scale=scale,
         files=InputKey(number, road_settings(in_force), share),
@@ -273,7 +268,7 @@ def _for_workers(settings: Settings, rules: dict[OwnRuleKind, Any]) -> dict[str,
     for kind, rule in rules.items():
         if rule:
             named = OwnRule(kind.name_in(settings))
-            named.rule = PickledRule(_pickled(rule, rule, f"{kind.title.capitalize()} '{named}'"))
+            named.rule = PickledRule(pickled(rule, rule, f"{kind.title.capitalize()} '{named}'"))
             given[kind.table][kind.key] = named
     return given
 
@@ -309,79 +304,3 @@ def _number(point: Mapping[str, Any], key: str, low: float, high: float) -> floa
     if isinstance(value, str) or not low <= value <= high:
         raise InputError(f"Sweep {key}: '{value}' is not a number from {low:g} to {high:g}.")
     return float(value)
-
-
-def _pickled(value: Any, user_code: Any, what: str) -> bytes:
-    """Pickle `value`. The code of `user_code`, the user's model or rule in it, is included unless it is installed."""
-    module = sys.modules.get(getattr(user_code, "__module__", ""))
-    by_value = module is not None and not is_installed(module)
-    with _PICKLING:
-        try:
-            if by_value:
-                cloudpickle.register_pickle_by_value(module)
-            return cloudpickle.dumps(value)
-        except Exception as error:
-            raise InputError(f"{what} cannot be sent to the worker processes: {error}.") from error
-        finally:
-            if by_value:
-                cloudpickle.unregister_pickle_by_value(module)
-
-
-def is_installed(module: ModuleType | None) -> bool:
-    """Whether the module is in site-packages or the standard library. The user's script and its modules are not."""
-    if module is None:
-        return False
-    file = getattr(module, "__file__", None)
-    if file is None:  # It is built in, or else typed into a notebook or a prompt.
-        return module.__name__ != "__main__"
-    return "-packages" in file or file.startswith(sysconfig.get_path("stdlib"))
-
-
-def fingerprint(model: Any) -> str:
-    return hashlib.sha256(b"\0".join(_parts(model, set()))).hexdigest()
-
-
-def _parts(value: Any, seen: set[int]) -> Iterator[bytes]:
-    """The bytes that identify a value, with all that it can reach. Installed code counts by its name and version."""
-    inner: Any
-    if isinstance(value, FunctionType | type | ModuleType):
-        module = value if isinstance(value, ModuleType) else sys.modules.get(value.__module__)
-        if id(value) in seen or is_installed(module):
-            yield f"{value.__name__} {getattr(module, '__version__', '')}".encode()
-            return
-        seen.add(id(value))
-    if isinstance(value, MethodType):
-        inner = [value.__func__, value.__self__]
-    elif isinstance(value, FunctionType):
-        used = [value.__globals__[name] for name in _names(value.__code__) if name in value.__globals__]
-        closure = [cell.cell_contents for cell in value.__closure__ or ()]
-        inner = [value.__code__, value.__defaults__, value.__kwdefaults__, closure, used]
-    elif isinstance(value, CodeType):
-        inner = [value.co_code, value.co_consts, value.co_names]
-    elif isinstance(value, type):
-        members = {key: item for key, item in vars(value).items() if not key.startswith("_") or callable(item)}
-        inner = [value.__bases__, members]
-    elif isinstance(value, ModuleType):
-        inner = [Path(value.__file__).read_bytes()] if value.__file__ else []
-    elif isinstance(value, dict):
-        inner = value.items()
-    elif isinstance(value, list | tuple):
-        inner = value
-    elif isinstance(value, set | frozenset):
-        inner = sorted(value, key=repr)
-    elif not is_installed(sys.modules.get(type(value).__module__)) and hasattr(value, "__dict__"):
-        inner = [] if id(value) in seen else [type(value), vars(value)]
-        seen.add(id(value))
-    elif isinstance(value, property | staticmethod | classmethod):
-        function = value.fget if isinstance(value, property) else value.__func__
-        inner = [function]
-    else:
-        yield cloudpickle.dumps(value)
-        return
-    for item in inner:
-        yield from _parts(item, seen)
-
-
-def _names(code: CodeType) -> list[str]:
-    nested = (name for constant in code.co_consts if isinstance(constant, CodeType) for name in _names(constant))
-    return [*code.co_names, *nested]
