@@ -64,3 +64,11 @@ def test_gates_are_placed_on_a_corridor_file_so_that_exits_stay_in_reach():
     assert {gate["access"] for gate in found.interfaces} == {"gate"}
     assert np.diff(spans).ravel() == pytest.approx(400, abs=50)
     assert any(300 < 2400 - end < 600 for end in spans[:, 1])
+
+
+def test_a_tolls_name_has_what_drivers_pay(small, tmp_path):
+    designs = ["rule=toll,price=12,cap=5", "rule=toll,price=2,carpool_price_share=0.5"]
+    study = sumo_bridge.compare(small, ["exact"], [0], tmp_path, designs=designs, simulator="macro", jobs=1)
+    _, capped, shared = (design["title"] for design in study.meta["designs"])
+    assert capped.startswith("HOT lane (price 5, HOV 2+ free")
+    assert shared == "HOT lane (price 2, HOV 2+ at 50% of the price)"

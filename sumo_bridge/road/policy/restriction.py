@@ -41,8 +41,8 @@ NOT_CONNECTED = (
     "drivers must change lanes there. If it should lead straight on, add that connection to the network."
 )
 IN_THE_MIDDLE = (
-    "These named lanes lie between GP lanes, and other cars cannot cross them: {}. Check their numbers: SUMO counts "
-    "from the kerb, so a ramp's lane shifts them."
+    "These named lanes lie between GP lanes, and other cars cannot cross them: {}. That can trap the cars of a "
+    "ramp. Check the lanes' numbers too: SUMO counts from the kerb, so a ramp's lane shifts them."
 )
 STAYS_CLOSED = "These named lanes are closed, and no policy opens them, since their road has another managed lane: {}."
 

@@ -8,6 +8,7 @@ from sumo_bridge.common.files import SURVEYED
 from sumo_bridge.common.settings import Settings, setting_keys
 from sumo_bridge.results.phrases import counted
 from sumo_bridge.road.corridor.model import Access, Layout
+from sumo_bridge.road.policy.pricing import Pricing
 from sumo_bridge.road.policy.rules import Policies
 from sumo_bridge.simulation.scenario.scenario import Scenario
 
@@ -19,6 +20,7 @@ PRICINGS = {"schedule": "price by time of day", "density": "price by density", "
 METERS = {"none": "no ramp meters", "alinea": "ALINEA ramp meters", "schedule": "ramp meters by time of day"}
 IN_WORDS = {  # The settings that `_features` describes.
     *("policy.rule", "policy.hours", "policy.min_occupancy", "policy.by_corridor", "toll.pricing", "toll.price"),
+    "toll.carpool_price_share",
     *("corridor.access", "corridor.access_points_m", "corridor.separation"),
     *("metering.control", "metering.rate_veh_h", "metering.bypass"),
 }
@@ -69,11 +71,12 @@ def _features(scenario: Scenario) -> Iterator[tuple[str, str]]:
     metering = settings.metering
     if "toll" in rules_in(settings):
         if toll.pricing == "fixed":
-            price = f"price {toll.price:g}"
+            price = f"price {Pricing(toll).held(toll.price):g}"
         else:
             price = PRICINGS.get(toll.pricing, toll.pricing)
         yield "price", price
-        yield "free", f"HOV {policy.min_occupancy or 2}+ free"
+        carpools_pay = f"at {toll.carpool_price_share:.0%} of the price" if toll.carpool_price_share else "free"
+        yield "free", f"HOV {policy.min_occupancy or 2}+ {carpools_pay}"
     if policy.rule != "open":
         yield "hours", " and ".join(policy.hours) or "all day"
     yield "access", _access(scenario.layout, settings.corridor.access_points_m)
