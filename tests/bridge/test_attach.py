@@ -76,6 +76,7 @@ def test_jumps_and_vehicles_that_the_host_adds_and_removes(api, jump, gated, tmp
         assert share_on(passes(tmp_path, "pool"), ["e4_3"]) == pytest.approx(0.5, abs=0.03)
 
 
+@pytest.mark.slow
 def test_two_labelled_connections_at_once(gated, tmp_path):
     shares = {"a": 0.2, "b": 0.8}
     for label in shares:

@@ -129,6 +129,7 @@ def test_separate_edges_joined_by_a_weaving_edge(tmp_path):
     assert_safe(tmp_path / "out")
 
 
+@pytest.mark.slow
 def test_ramps_into_either_group(tmp_path):
     spec = tmp_path / "ramps.toml"
     spec.write_text("""

@@ -107,6 +107,7 @@ def test_sumos_error_is_shown(backend, when, tmp_path):
     assert result.cells.empty == (when == "loading")
 
 
+@pytest.mark.slow
 def test_a_result_is_only_replaced_by_force(small, tmp_path):
     run(small, tmp_path)
     (tmp_path / "notes.txt").write_text("mine")

@@ -10,6 +10,7 @@ LANES = [f"e2_{index}" for index in range(4)]
 LIMITS = [{"position_m": 2500, "time_s": [200, 900, 1500], "flow_veh_h": [2400, 3000]}]
 
 
+@pytest.mark.slow
 def test_both_simulators_pass_what_the_limit_allows(tmp_path):
     config = h.simple(tmp_path, [(2100, "gggM"), (400, "gggM"), (400, "gggM")], end=1500)
     settings = {"flow_limits": LIMITS}

@@ -87,6 +87,7 @@ def test_capacity(settings, capacity, gp_queue, tmp_path):
     assert (in_sumo, in_ctm) == pytest.approx((capacity, capacity), rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_limit_on_the_lead_over_the_queue_and_the_delay_has_the_lost_time(tmp_path):
     settings = {"separation": "line", "max_speed_difference_km_h": 40}
     config = two_streams(tmp_path, 900, True)

@@ -31,6 +31,7 @@ class Throttle(Control):
         return {"throttle": {"time_s": periods.begins, "flow_veh_h": flows}}
 
 
+@pytest.mark.slow
 def test_a_new_control_needs_no_change_to_either_simulator(tmp_path, monkeypatch):
     for module in ("micro.controls", "macro.controls"):
         monkeypatch.setattr(f"sumo_bridge.{module}.controls_for", Throttle)

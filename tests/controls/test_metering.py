@@ -121,6 +121,7 @@ def test_a_schedule_changes_the_rate(tmp_path):
         assert ctm.metering.query(f"{begin} <= time_s < {begin + 420}")["flow_veh_h"].mean() == pytest.approx(rate)
 
 
+@pytest.mark.slow
 def test_alinea_holds_its_target_without_oscillating(tmp_path):
     config, target = ramp_road(tmp_path, main=2700, ramp=1300, end=2400), 10
     settings = {"metering": "alinea", "target_occupancy_pct": target, "max_queue_veh": 1000}

@@ -40,6 +40,7 @@ def test_matches_the_numpy_transcription():
         np.testing.assert_allclose(solve_splits(*node).splits, oracles.balancing(*node), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_exact_matches_a_linear_program():
     rng = np.random.default_rng(2)
     for _ in range(500):

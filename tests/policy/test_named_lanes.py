@@ -73,6 +73,7 @@ def test_a_named_lane_is_the_restricted_lane(built_in, named, pool_class, everyw
     assert timed(tmp_path) == built_in[0]
 
 
+@pytest.mark.slow
 def test_a_study_finds_what_opening_a_named_lane_does(built_in, tmp_path):
     config = converted(tmp_path, pool_class="passenger")
     study = sumo_bridge.compare(config, "native", [1], tmp_path / "study", designs="rule=open", jobs=1, **BY_TYPE)

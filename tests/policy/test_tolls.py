@@ -205,6 +205,7 @@ def test_a_payer_that_is_given_another_type_keeps_its_right(road, tmp_path):
     assert max(waits) == 0
 
 
+@pytest.mark.slow
 def test_a_price_sweep_names_its_best_prices(road, tmp_path):
     options = ["--set", "rule=toll", "--sweep", "price=0,0.4,50", "--model", "exact", "--seeds", "0:2", "--jobs", 1]
     done = h.cli(

@@ -60,6 +60,7 @@ def test_the_first_screen_holds_the_answer(study):
         assert header.locator(".chart").count() == 1
 
 
+@pytest.mark.slow
 def test_the_replay_shows_the_tables_of_two_designs(study):
     result, _ = study
     with opened_page(result.path / "report.html") as page:

@@ -150,6 +150,7 @@ def test_a_users_names_stay_text_in_a_paper():
     assert r"{[}x] \textbackslash{}input\{y\} \& \textless{}b\textgreater{}\_z\_ & 1 $\pm$ 2" in as_latex(table, "t")
 
 
+@pytest.mark.slow
 def test_sumos_backlog_is_that_of_its_own_summary(tmp_path):
     summary = tmp_path / "summary.xml"
     run = sumo_bridge.run("peak", "native", 0, tmp_path / "run", sumo_args=["--scale", 1.4, "--summary", summary])

@@ -36,6 +36,7 @@ def test_the_command_reports_every_folder(name, tmp_path):
     assert "report.html" in cli("report", shutil.copytree(STORED / name, tmp_path / name)).stdout
 
 
+@pytest.mark.slow
 def test_tolls_designs_and_surveys_load(tmp_path):
     toll, designs, survey, field = (
         sumo_bridge.load(STORED / name) for name in ("toll-run", "design-study", "survey", "field-validation")

@@ -19,6 +19,7 @@ MEASURES["vehicle_minutes"] = Measure(
 """
 
 
+@pytest.mark.slow
 def test_a_new_measure_is_in_summaries_studies_tables_and_charts(small, tmp_path):
     (tmp_path / "sitecustomize.py").write_text(DECLARATION)
     study = [

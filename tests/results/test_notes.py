@@ -26,6 +26,7 @@ def test_a_clean_run_has_none(tmp_path):
     assert run(simple(tmp_path), tmp_path / "out")["notes"] == []
 
 
+@pytest.mark.slow
 def test_a_jam_is_noted_everywhere(tmp_path):
     blocked = "".join(
         f'<trip id="b{i}" depart="0" from="e0" to="e4" departLane="{i}"><stop lane="e0_{i}" duration="500"/></trip>'
@@ -66,6 +67,7 @@ def test_eligible_vehicles_that_were_never_steered(tmp_path):
     assert on_stops.startswith("Parking and other planned stops")
 
 
+@pytest.mark.slow
 def test_a_study_gathers_them_by_kind(small, tmp_path):
     study = sumo_bridge.compare(small, ["native", "logit"], "0:2", tmp_path, sumo_args=["--end", 100])
     (note,) = [note for note in study.notes if "did not finish" in note]

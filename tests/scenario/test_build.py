@@ -14,6 +14,7 @@ RAMP = 'ramps = [{name="Rue é & <b>", kind="on", at_m=500}]\n'
 COUNTS = "begin_s,end_s,mainline,Rue é & <b>\n0,300,250,20\n300,900,1200,12.5\n"
 
 
+@pytest.mark.slow
 def test_built_gates_do_not_leak(tmp_path):
     cli("build", "gated", "--out", tmp_path)
     config = tmp_path / "scenario.sumocfg"

@@ -114,6 +114,7 @@ def test_models_that_fail_or_crash_cost_no_other_run(small, tmp_path):
     assert "other designs, models" in cli("compare", small, *models, "--seeds", "0:2", cwd=tmp_path, status=1).stderr
 
 
+@pytest.mark.slow
 def test_changed_inputs_are_never_mixed_with_old_results(tmp_path):
     config, out = simple(tmp_path, end=100), tmp_path / "study"
     sumo_bridge.compare(config, ["exact"], "0:1", out)
@@ -148,6 +149,7 @@ def test_a_worker_reads_each_network_once_and_never_takes_one_for_another(tmp_pa
     assert reads == [1, 0, 1, 0, 0]
 
 
+@pytest.mark.slow
 def test_sweeps_change_what_they_name(tmp_path):
     config = simple(tmp_path / "in", end=400, options='<additional-files value="sub/my.add.xml"/>')
     (tmp_path / "in/sub").mkdir()

@@ -10,6 +10,7 @@ import sumo_bridge
 QUICK = {"simulator": "macro", "jobs": 1}
 
 
+@pytest.mark.slow
 def test_designs_are_paired_resume_and_note_another_demand(small, tmp_path):
     out, other = tmp_path / "study", tmp_path / "other.toml"
     first = sumo_bridge.compare(small, ["exact"], "0:3", out, **QUICK)

@@ -21,6 +21,7 @@ QUICK = {"simulator": "macro", "screen_seeds": 200, "model": "exact", "jobs": 1}
 NOISE = np.array([1.0, -1.0, 0.5, -0.5])
 
 
+@pytest.mark.slow
 def test_a_small_space_gives_the_best_design_of_a_sweep(tmp_path):
     prices, limit = [0.1, 0.4, 0.7, 1.0, 1.3], "revenue>=60"
     search = sumo_bridge.optimize("peak", {"price": (0.1, 1.3, 0.3)}, tmp_path / "search", require=limit, **QUICK)

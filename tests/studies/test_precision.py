@@ -54,6 +54,7 @@ def test_the_cap_gets_a_note(tmp_path):
     assert "The target was ±0.01 h" in study.notes[0]
 
 
+@pytest.mark.slow
 def test_a_study_without_all_tables_has_the_same_results(small, tmp_path):
     whole = sumo_bridge.compare(small, ["exact"], "0:2", tmp_path / "whole", **OPTIONS)
     brief = sumo_bridge.compare(small, ["exact"], "0:2", tmp_path / "brief", all_tables=False, **OPTIONS)

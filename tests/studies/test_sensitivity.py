@@ -62,6 +62,7 @@ def test_the_switching_values_are_those_of_a_point_queue(study):
     assert "value_of_time_h" not in table.index  # No design has a toll.
 
 
+@pytest.mark.slow
 def test_a_direct_run_on_each_side_confirms_each_switching_value(road, study, tmp_path):
     switches = study.sensitivity.dropna().query("assumption != 'carpool_shift'")
     assert set(switches["assumption"]) == {"eligible_share", "smoothing_effect"}

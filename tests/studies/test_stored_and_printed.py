@@ -33,6 +33,7 @@ def test_each_design_keeps_its_own_notes(small, tmp_path):
         assert f"In 2 of 4 runs. Shown for {design}" in note
 
 
+@pytest.mark.slow
 def test_automatic_seeds_count_those_in_the_folder(small, tmp_path):
     options = {"out": tmp_path, "designs": ["rule=open"], **CTM}
     sumo_bridge.compare(small, ["logit"], "20,21", **options)

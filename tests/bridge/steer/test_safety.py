@@ -91,6 +91,7 @@ def test_no_decision_beyond_the_arrival_edge(tmp_path):
     assert summary["crossing_completion"] == 1
 
 
+@pytest.mark.slow
 def test_drivers_who_want_a_full_lane_do_not_block_their_own(tmp_path):
     """Logit sends ever more drivers to the open lane as the GP lanes slow down. Forced gaps doubled the trip time."""
     options = {"settings": {"rule": "open"}, "calibration": BUNDLED / "calibrations/peak.toml"}

@@ -54,6 +54,7 @@ def test_gates_realise_the_models_share(model, backend, gated, tmp_path):
     assert_safe(tmp_path / "out")
 
 
+@pytest.mark.slow
 def test_gross_exchange_crosses_both_ways_for_the_same_share(gated, tmp_path):
     made = {}
     for exchange in ("net", "gross"):
@@ -69,8 +70,8 @@ def test_gross_exchange_crosses_both_ways_for_the_same_share(gated, tmp_path):
     ("name", "model", "backend"),
     [
         ("gated", "balancing", "libsumo"),
-        ("gated", "fixed:share=0.5", "traci"),
-        ("continuous", "balancing", "traci"),
+        pytest.param("gated", "fixed:share=0.5", "traci", marks=pytest.mark.slow),
+        pytest.param("continuous", "balancing", "traci", marks=pytest.mark.slow),
         ("continuous", "logit", "libsumo"),
         ("separated", "balancing", "libsumo"),
         ("paper", "exact", "libsumo"),

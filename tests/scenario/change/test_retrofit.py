@@ -60,6 +60,7 @@ def test_flows_that_begin_later_and_have_no_end(in_routes, tmp_path):
     assert sum(trip["id"].startswith("late") for trip in trips(tmp_path / "out/tripinfo.xml")) == 20
 
 
+@pytest.mark.slow
 def test_refusals(tmp_path):
     config = scenario(tmp_path, [road(PLAIN)], flows("e0", "e7"))
     assert "Is --from the upstream edge" in retrofit(config, "e5", "e1", tmp_path / "new", status=1).stderr
@@ -82,6 +83,7 @@ def test_convert_takes_a_lane_from_the_cars(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_an_exit_on_the_median_side_is_noted(tmp_path):
     way_out = '<connection from="e1" to="off" fromLane="2" toLane="0"/>'
     ramp = '<node id="x" x="1300" y="80"/>', '<edge id="off" from="en2" to="x"/>', way_out
@@ -90,6 +92,7 @@ def test_an_exit_on_the_median_side_is_noted(tmp_path):
     assert "by the median lane alone" in retrofit(config, "e0", "e3", tmp_path / "other", "--convert", status=1).stderr
 
 
+@pytest.mark.slow
 def test_a_lane_that_could_not_be_used_is_refused(tmp_path):
     demand = flows("e0", "e2", pools=0)
     shoulder = scenario(tmp_path / "a", [road([(500, "ggM")] * 3, allow="emergency")], demand)
