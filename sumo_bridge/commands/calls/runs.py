@@ -71,8 +71,8 @@ def run(
         check_sumo_outputs(given.config.outputs, folder, given.files_read)
         check_runnable(road, replacing=force)
         road.check_eligible()
-        single_seed = road.config.seed if seed is None else seed
-        warmed_up = with_warm_up(road, chosen, single_seed)
+        seed_in_force = road.config.seed if seed is None else seed
+        warmed_up = with_warm_up(road, chosen, seed_in_force)
         options = RunOptions(chosen_backend, gui, switch(force, "force"), command_text(command), show)
         run_sumo(warmed_up, chosen, seed, folder, options)
     return load_run(folder)

@@ -102,7 +102,7 @@ class Policy:
         toll = self._toll
         if self._always_open:
             return "open to all"
-        if self._pricing and self.is_tolled:
+        if self._pricing:
             text = f"toll by {toll.pricing}"
             if toll.pricing == "fixed":
                 text = f"toll {self._pricing.held(toll.price):g}"
